@@ -1,0 +1,1 @@
+"""Folds, tuning, scores, the stack and simulation designs."""

@@ -1,0 +1,1 @@
+"""Tree kernels. Arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Neighbourhoods and Moran's I."""

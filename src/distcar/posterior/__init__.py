@@ -1,0 +1,1 @@
+"""The sparse Bayesian engine. Arrays in, arrays out."""

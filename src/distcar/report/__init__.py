@@ -1,0 +1,1 @@
+"""A result becomes figures and a page."""
