@@ -1,0 +1,130 @@
+"""The result folder: it appears whole, and never at the cost of a file that distcar did not write."""
+
+import itertools
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from distcar.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT_VERSION = 1
+SUMMARY = "summary.json"
+STAGING_PREFIX = ".distcar-partial-"
+
+
+def check_destination(out: Path, *, overwrite: bool = False) -> None:
+    """Refuse a folder that results could not be put in. Call it before the fitting whose results they are."""
+    nearest = next(path for path in (out, *out.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir():
+        raise InputError(f"{nearest} is not a folder, so results cannot go there. Choose another --out.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"You have no permission to write in {nearest}. Choose another --out.")
+    if nearest == out and not overwrite and any(not path.name.startswith(STAGING_PREFIX) for path in out.iterdir()):
+        raise InputError(
+            f"The folder {out} is not empty. Choose another --out, or add --overwrite, "
+            "which replaces earlier results and keeps all other files."
+        )
+
+
+@contextmanager
+def result_folder(out: Path, *, overwrite: bool = False) -> Iterator[Path]:
+    """Give a folder to write in, whose files become `out` if the block ends without an error.
+
+    A new folder appears in one step. An existing one may be a mount point or somebody's working directory, so it
+    stays where it is and is filled file by file, summary.json last.
+    """
+    check_destination(out, overwrite=overwrite)
+    parent = out if out.exists() else out.absolute().parent
+    parent.mkdir(parents=True, exist_ok=True)
+    staging = parent / f"{STAGING_PREFIX}{secrets.token_hex(6)}"
+    staging.mkdir()
+    try:
+        yield staging
+        for path in (*staging.rglob("*"), staging):
+            _flush(path)
+        if out.exists():
+            check_destination(out, overwrite=overwrite)
+            _move_into(staging, out)
+        else:
+            staging.rename(out)
+        _flush(parent)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def files_in(folder: Path) -> list[str]:
+    """Every file under `folder`, as sorted relative names with forward slashes."""
+    return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
+
+
+def read_summary(folder: str | os.PathLike[str]) -> dict[str, Any]:
+    """The content of a result folder's summary.json."""
+    try:
+        summary = json.loads((Path(folder) / SUMMARY).read_text(encoding="utf-8"))
+        version = int(summary["format_version"])
+        summary["versions"]["distcar"], summary["files"]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{folder} does not hold distcar's results: it has no readable {SUMMARY}.") from error
+    if version > FORMAT_VERSION:
+        raise InputError(f"The results in {folder} have format {version}, from a later distcar. Upgrade distcar.")
+    return summary
+
+
+def read_table(folder: str | os.PathLike[str], name: str) -> "pd.DataFrame":
+    """One table of a result folder, such as "predictions", exactly as the job made it: ids are text."""
+    from distcar.jobs.sheets import read_sheet
+
+    tables = read_summary(folder)["tables"]
+    name = name.removesuffix(".csv")
+    if name not in tables:
+        raise InputError(f"These results have no table '{name}'. {suggest(name, tables)}")
+    return read_sheet(Path(folder) / f"{name}.csv", tables[name])
+
+
+def _move_into(staging: Path, out: Path) -> None:
+    for path in _earlier_results(out):
+        path.unlink()
+        if path.parent != out and not any(path.parent.iterdir()):
+            path.parent.rmdir()
+    for name in sorted(files_in(staging), key=lambda name: name == SUMMARY):
+        destination = out / name
+        if os.path.lexists(destination.parent) and not destination.parent.is_dir():
+            _set_aside(destination.parent)
+        destination.parent.mkdir(parents=True, exist_ok=True)
+        if os.path.lexists(destination):
+            _set_aside(destination)
+        shutil.move(staging / name, destination)
+
+
+def _earlier_results(out: Path) -> list[Path]:
+    """What the earlier summary lists, itself first, so that a half-replaced folder never passes for a result."""
+    try:
+        listed = read_summary(out)["files"]
+    except InputError:
+        return []
+    paths = [out / name for name in dict.fromkeys([SUMMARY, *listed])]
+    return [path for path in paths if path.is_file() and path.resolve().is_relative_to(out.resolve())]
+
+
+def _set_aside(path: Path) -> None:
+    """Somebody's own file has the name of a result: keep it as NAME.bak."""
+    backups = (path.with_name(f"{path.name}.bak{number or ''}") for number in itertools.count())
+    path.rename(next(backup for backup in backups if not os.path.lexists(backup)))
+
+
+def _flush(path: Path) -> None:
+    """Without this a power cut could leave a renamed folder of empty files."""
+    if os.name == "posix":
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

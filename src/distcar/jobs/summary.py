@@ -1,0 +1,80 @@
+"""summary.json: what was asked, of which files, with which software, and what came of it."""
+
+import functools
+import json
+import math
+import os
+import platform
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from importlib import metadata
+from pathlib import Path, PurePath
+from typing import TYPE_CHECKING, Any
+
+import distcar
+from distcar.jobs.folder import FORMAT_VERSION, SUMMARY, files_in, read_summary, read_table
+from distcar.spec import FILE_FIELDS, JobSpec
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The libraries that a result's numbers depend on.
+_LIBRARIES = ("numpy", "scipy", "pandas", "numba", "qdldl", "scikit-learn", "pymc")
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A finished job. `warnings` holds all that a reader should know; `notes` are those of them about the input."""
+
+    folder: Path
+    findings: list[str]
+    warnings: list[str]
+    notes: list[str]
+    tables: list[str]
+    spec: Mapping[str, Any] = field(repr=False)
+    diagnostics: Mapping[str, Any] = field(repr=False)
+
+    @classmethod
+    def read(cls, folder: str | os.PathLike[str]) -> "Summary":
+        content = read_summary(folder)
+        parts = {name: content[name] for name in ("findings", "warnings", "notes", "spec", "diagnostics")}
+        return cls(folder=Path(folder), tables=list(content["tables"]), **parts)
+
+    def table(self, name: str) -> "pd.DataFrame":
+        """One of `tables`, such as "predictions" or "effects"."""
+        return read_table(self.folder, name)
+
+
+def shareable_spec(spec: JobSpec) -> dict[str, Any]:
+    """The settings with each file reduced to its name: results get passed on, and hashes identify the files."""
+    settings = {"kind": spec.kind} | spec.model_dump(mode="json")
+    return settings | {name: PurePath(settings[name]).name for name in FILE_FIELDS if settings.get(name)}
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    found = {"distcar": distcar.__version__, "python": platform.python_version()}
+    for name in _LIBRARIES:
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            continue
+    return found
+
+
+def write_summary(folder: Path, content: Mapping[str, Any]) -> None:
+    """Write it last: it lists the files that are there."""
+    whole = {"format_version": FORMAT_VERSION, **content, "files": sorted([*files_in(folder), SUMMARY])}
+    text = json.dumps(plain(whole), indent=2, ensure_ascii=False, allow_nan=False)
+    (folder / SUMMARY).write_text(text + "\n", encoding="utf-8")
+
+
+def plain(value: Any) -> Any:
+    """The same value in strict JSON, which has no NaN and no NumPy types."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return plain(value.tolist()) if hasattr(value, "tolist") else value
