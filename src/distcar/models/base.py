@@ -1,0 +1,309 @@
+"""What every prediction model shares.
+
+A model is a keyword-only dataclass of settings with two methods on arrays, `_fit` and `_predict`. This class does
+the rest: data frames, checks, encoding, the logarithm, intervals, the summary and saving. It follows
+scikit-learn's protocol without inheriting from it, because importing scikit-learn takes as long as a small job.
+"""
+
+import copy
+import dataclasses
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from distcar.archive import storable, write_archive
+from distcar.arrays import Floats, Ints
+from distcar.compute import Compute, one_blas_thread
+from distcar.data.features import Encoder
+from distcar.errors import DistcarWarning, FitError, InputError, some_of, suggest
+from distcar.models.forecast import Forecast, Prediction
+from distcar.models.frames import sample_to_fit, sample_to_predict
+from distcar.models.sample import Areas, Sample, Training
+from distcar.models.settings import check_settings
+
+State = TypeVar("State")
+
+MODEL_FORMAT_VERSION = 1
+FEWEST_AREAS = 10
+
+
+@dataclass(frozen=True)
+class Fit(Generic[State]):
+    """What `_fit` returns.
+
+    `state` is all that `_predict` needs, and must fit in an archive. `held_out` predicts each training area without
+    its own target (out of bag, or leaving one out); a job cross-validates a model that cannot give it.
+    `parameters` has the columns name, mean, sd, lower, upper. `diagnostics` hold JSON's types.
+    """
+
+    state: State
+    held_out: Forecast | None = None
+    parameters: pd.DataFrame | None = None
+    notes: tuple[str, ...] = ()
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+
+
+@storable("fitted-model")
+@dataclass(frozen=True)
+class Fitted:
+    """All that fitting learned. `keys` identify the nodes of the graph; `on_sphere` is None without centroids."""
+
+    state: Any
+    encoder: Encoder | None
+    features: list[str]
+    keys: Ints | None
+    on_sphere: bool | None
+    areas: int
+    target_name: str
+    held_out: Prediction | None
+    parameters: pd.DataFrame | None
+    notes: tuple[str, ...]
+    diagnostics: dict[str, Any]
+    tables: dict[str, pd.DataFrame]
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Predictor(Generic[State]):
+    """`id`, `coords`, `crs` and `graph` say how to read a frame; every other column of it is a feature.
+
+    With `log`, the logarithm of the target is modelled, and results are on the original scale.
+    """
+
+    name: ClassVar[str]
+    needs_points: ClassVar[bool] = False
+    needs_neighbours: ClassVar[bool] = False
+    most_areas: ClassVar[int | None] = None
+
+    id: str | None = None
+    coords: Sequence[str] | None = None
+    crs: Any = None
+    graph: Any = None
+    log: bool = False
+    level: Annotated[float, Field(gt=0, lt=1)] = 0.95
+    seed: Annotated[int, Field(ge=0)] = 0
+
+    # What a model supplies.
+
+    def _check(self, sample: Sample) -> None:
+        """Raise InputError if the settings do not suit these areas, all of which have a target. Must be quick."""
+
+    def _fit(self, training: Training, compute: Compute) -> Fit[State]:
+        raise NotImplementedError
+
+    def _predict(self, state: State, areas: Areas, compute: Compute) -> Forecast:
+        raise NotImplementedError
+
+    # For users: frames in, arrays out.
+
+    def fit(self, X: Any, y: Any, *, compute: Compute | None = None) -> Self:
+        """Fit to a (Geo)DataFrame. `y` is the target or the name of its column; where it is NaN, the area is kept
+        in the graph and left out of the fit."""
+        sample, notes = sample_to_fit(X, y, id=self.id, coords=self.coords, crs=self.crs, graph=self.graph)
+        self.fit_sample(sample, compute or Compute())
+        self.fitted_: Fitted = replace(self.fitted_, notes=(*notes, *self.fitted_.notes))
+        for note in self.fitted_.notes:
+            warnings.warn(note, DistcarWarning, stacklevel=2)
+        return self
+
+    def predict(self, X: Any, *, compute: Compute | None = None) -> Floats:
+        """The expected value of each area."""
+        return self._predict_frame(X, compute).value
+
+    def predict_interval(self, X: Any, *, compute: Compute | None = None) -> pd.DataFrame:
+        """The columns prediction, lower and upper. The interval holds an area's value with probability `level`."""
+        found = self._predict_frame(X, compute)
+        columns = {"prediction": found.value, "lower": found.lower, "upper": found.upper}
+        return pd.DataFrame(columns, index=getattr(X, "index", None) if isinstance(X, pd.DataFrame) else None)
+
+    def score(self, X: Any, y: Any) -> float:
+        """The share of the target's variance that the predictions explain, over the areas that have a target."""
+        observed = np.asarray(X[y] if isinstance(y, str) else y, dtype=float)
+        return float(1 - np.nanmean((observed - self.predict(X)) ** 2) / np.nanvar(observed))
+
+    def summary(self) -> str:
+        fitted = self._fitted()
+        scale = "the logarithm of " if self.log else ""
+        lines = [
+            f"{self.name} for {scale}{fitted.target_name}: {fitted.areas:,} areas, {len(fitted.features)} features"
+        ]
+        lines += [f"{name}: {value}" for name, value in fitted.diagnostics.items() if np.isscalar(value)]
+        tables = [fitted.parameters, *fitted.tables.values()]
+        lines += [
+            f"\n{table.to_string(index=False, float_format='{:.5g}'.format)}" for table in tables if table is not None
+        ]
+        return "\n".join([*lines, *fitted.notes])
+
+    def save(self, path: str | Path) -> None:
+        """Write the fitted model, for `distcar.load_model`. The file holds no code."""
+        write_archive(Path(path), {"model_format": MODEL_FORMAT_VERSION, **self.to_record()})
+
+    @property
+    def parameters_(self) -> pd.DataFrame | None:
+        return self._fitted().parameters
+
+    # For jobs and cross-validation: samples in.
+
+    def check(self, sample: Sample) -> None:
+        """Refuse, before any fitting, settings or areas that the model cannot use."""
+        check_settings(self)
+        observed = sample.observed()
+        _check_target(observed, self.log)
+        if self.most_areas is not None and len(observed) > self.most_areas:
+            raise InputError(
+                f"{self.name} takes at most {self.most_areas:,} areas with a target, and there are "
+                f"{len(observed):,}. Choose a model that scales, such as auto or car-forest."
+            )
+        if sample.points is None and (self.needs_points or (self.needs_neighbours and sample.graph is None)):
+            graph = "" if self.needs_points else ", or an adjacency file with --graph"
+            raise InputError(
+                f"{self.name} needs to know where the areas are. Give centroids with --coords, or boundaries with "
+                f"--geometry{graph}."
+            )
+        self._check(observed)
+
+    def fit_sample(self, sample: Sample, compute: Compute) -> Self:
+        self.check(sample)
+        with one_blas_thread():
+            training = self.encode_training(sample)
+            self._keep(sample, self._fit(training, compute), training.encoder)
+        return self
+
+    def predict_sample(self, sample: Sample, compute: Compute) -> Prediction:
+        """The sample's target is never read."""
+        with one_blas_thread():
+            areas = self._encode(sample)
+            return self._checked(self._predict(self._fitted().state, areas, compute).on_original_scale(self.log))
+
+    def encode_training(self, sample: Sample) -> Training:
+        observed = sample.observed()
+        encoder = Encoder.fit(observed.table)
+        areas = Areas(encoder.transform(observed.table), observed.points, observed.nodes)
+        return Training(areas, np.log(observed.target) if self.log else observed.target, sample.graph, encoder)
+
+    def to_record(self) -> dict[str, Any]:
+        settings = {**self.get_params(), "graph": None, "crs": None if self.crs is None else str(self.crs)}
+        return {"model": self.name, "settings": settings, "fitted": self._fitted()}
+
+    # scikit-learn's protocol.
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        return {setting.name: getattr(self, setting.name) for setting in dataclasses.fields(self)}
+
+    def set_params(self, **settings: Any) -> Self:
+        known = self.get_params()
+        for name, value in settings.items():
+            if name not in known:
+                raise InputError(f"{self.name} has no setting '{name}'. {suggest(name, known)}")
+            setattr(self, name, value)
+        return self
+
+    def with_settings(self, **settings: Any) -> Self:
+        """An unfitted copy with some settings changed."""
+        other = copy.copy(self)
+        vars(other).pop("fitted_", None)
+        return other.set_params(**settings)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "fitted_")
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import InputTags, RegressorTags, Tags, TargetTags
+
+        return Tags(
+            estimator_type="regressor",
+            target_tags=TargetTags(required=True),
+            regressor_tags=RegressorTags(),
+            input_tags=InputTags(allow_nan=True, categorical=True, string=True),
+        )
+
+    def __repr__(self) -> str:
+        changed = [s.name for s in dataclasses.fields(self) if repr(getattr(self, s.name)) != repr(s.default)]
+        return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)!r}' for name in changed)})"
+
+    def _fitted(self) -> Fitted:
+        if not hasattr(self, "fitted_"):
+            from sklearn.exceptions import NotFittedError
+
+            raise NotFittedError(f"This {self.name} model has not been fitted. Call fit first.")
+        return self.fitted_
+
+    def _keep(self, sample: Sample, fit: Fit[State], encoder: Encoder | None) -> None:
+        self.fitted_ = Fitted(
+            state=fit.state,
+            encoder=encoder,
+            features=list(sample.table.columns),
+            keys=None if sample.graph is None else sample.keys,
+            on_sphere=None if sample.points is None else sample.points.on_sphere,
+            areas=int(sample.known.sum()),
+            target_name=sample.target_name,
+            held_out=None if fit.held_out is None else self._checked(fit.held_out.on_original_scale(self.log)),
+            parameters=fit.parameters,
+            notes=(*(() if encoder is None else encoder.notes), *fit.notes),
+            diagnostics=dict(fit.diagnostics),
+            tables=dict(fit.tables),
+        )
+
+    def _predict_frame(self, X: Any, compute: Compute | None) -> Prediction:
+        sample = sample_to_predict(X, self._fitted().features, id=self.id, coords=self.coords, crs=self.crs)
+        return self.predict_sample(sample, compute or Compute())
+
+    def _encode(self, sample: Sample) -> Areas:
+        fitted = self._fitted()
+        assert fitted.encoder is not None
+        nodes = self.locate(sample)
+        return Areas(fitted.encoder.transform(sample.table), None if fitted.on_sphere is None else sample.points, nodes)
+
+    def locate(self, sample: Sample) -> Ints:
+        """Where each area is in the fitted graph, or -1. Refuses areas that the model cannot place."""
+        fitted = self._fitted()
+        nodes = np.full(len(sample), -1)
+        if fitted.keys is not None:
+            nodes = pd.Index(fitted.keys).get_indexer(pd.Index(sample.keys[sample.nodes]))
+        if fitted.on_sphere is not None:
+            if sample.points is None:
+                raise InputError(
+                    "The model was fitted with centroids. Give the new areas' with --coords or --geometry."
+                )
+            if sample.points.on_sphere != fitted.on_sphere:
+                units = "longitude and latitude" if fitted.on_sphere else "projected coordinates"
+                raise InputError(f"The model was fitted with {units}. Give the new areas in the same system.")
+        elif self.needs_neighbours and (nodes < 0).any():
+            raise InputError(
+                f"{(nodes < 0).sum():,} areas are not in the graph that the model was fitted with "
+                f"({some_of(sample.ids[nodes < 0])}), and it has no centroids to place them by. Fit it again with "
+                "these areas in the table and the graph, leaving their target empty."
+            )
+        return nodes
+
+    def _checked(self, found: Prediction) -> Prediction:
+        broken = ~np.isfinite([found.value, found.lower, found.upper]).all(axis=0)
+        if broken.any():
+            raise FitError(
+                f"{self.name} gave no finite prediction for {broken.sum():,} areas. Look for features far outside "
+                "the range of the areas that have a target, or choose another model."
+            )
+        return found
+
+
+def _check_target(observed: Sample, log: bool) -> None:
+    name, target = observed.target_name, observed.target
+    if len(observed) < FEWEST_AREAS:
+        raise InputError(f"Only {len(observed)} areas have a value of {name}; a model needs at least {FEWEST_AREAS}.")
+    if np.isinf(target).any():
+        raise InputError(
+            f"{name} is infinite in {some_of(observed.ids[np.isinf(target)])}. Correct or empty those cells."
+        )
+    if np.ptp(target) == 0:
+        raise InputError(f"{name} is {target[0]:g} in every area that has it, so there is nothing to learn.")
+    if log and (target <= 0).any():
+        raise InputError(
+            f"{name} is zero or negative in {(target <= 0).sum():,} areas ({some_of(observed.ids[target <= 0])}), "
+            "which has no logarithm. Leave out --log, or empty those cells if they stand for missing values."
+        )

@@ -1,0 +1,65 @@
+"""Predictions with their uncertainty, on the modelling scale and on the user's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from distcar.archive import storable
+from distcar.arrays import Floats
+
+
+@storable("prediction")
+@dataclass(frozen=True)
+class Prediction:
+    """The expected value of each area on the target's own scale, and an interval for the value itself."""
+
+    value: Floats
+    lower: Floats
+    upper: Floats
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """On the modelling scale. `variance` is the whole predictive variance: the model's doubt and the noise."""
+
+    mean: Floats
+    variance: Floats
+    lower: Floats
+    upper: Floats
+
+    @classmethod
+    def normal(
+        cls, mean: Floats, variance: Floats, level: float, degrees_of_freedom: float | None = None
+    ) -> "Forecast":
+        """Gaussian intervals; Student's if the variance was estimated with `degrees_of_freedom`."""
+        tail = (1 + level) / 2
+        quantile = special.ndtri(tail) if degrees_of_freedom is None else special.stdtrit(degrees_of_freedom, tail)
+        half_width = quantile * np.sqrt(variance)
+        return cls(mean, variance, mean - half_width, mean + half_width)
+
+    @classmethod
+    def from_errors(cls, mean: Floats, errors: Floats, level: float) -> "Forecast":
+        """Intervals from `errors`, observed minus predicted, of areas that their predictor never saw."""
+        below, above = error_bounds(errors, level)
+        return cls(mean, np.full(len(mean), errors.var(ddof=1)), mean + below, mean + above)
+
+    def on_original_scale(self, log: bool) -> Prediction:
+        if not log:
+            return Prediction(self.mean, self.lower, self.upper)
+        return Prediction(np.exp(self.mean + self.variance / 2), np.exp(self.lower), np.exp(self.upper))
+
+
+def error_bounds(errors: Floats, level: float) -> tuple[float, float]:
+    """Bounds that hold one more error like these with probability `level`.
+
+    The k-th smallest of n errors has k / (n + 1) of new errors below it. Where there are too few errors for that
+    to reach the tails, the bounds are widened to those of a Gaussian sample.
+    """
+    tail = (1 - level) / 2
+    count = len(errors)
+    below, above = np.quantile(errors, [tail, 1 - tail], method="weibull")
+    if tail * (count + 1) < 1:
+        reach = special.stdtrit(count - 1, 1 - tail) * errors.std(ddof=1) * np.sqrt(1 + 1 / count)
+        below, above = min(below, errors.mean() - reach), max(above, errors.mean() + reach)
+    return float(below), float(above)
