@@ -1,8 +1,9 @@
 """What every kind of job has: where its areas come from, and how they are read."""
 
+import codecs
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator
 
 T = TypeVar("T")
 
@@ -20,16 +21,61 @@ Engine = Literal["laplace", "pymc"]
 FILE_FIELDS = ("table", "geometry", "graph")
 
 
-class StudySpec(BaseModel):
-    """A field's name is its key in a job file, its protobuf field and, with dashes, its flag."""
+_MARKS_BY_NAME = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "pipe": "|", "point": "."}
+
+
+class TableSpec(BaseModel):
+    """A table, and the settings that settle what its file leaves open."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     table: str = Field(description="The table of areas, one row each.")
+    encoding: str | None = Field(None, description="Text encoding, such as cp1252. Default: detected.")
+    separator: str | None = Field(None, description="Character between cells, or 'tab' or 'space'. Default: detected.")
+    decimal: str | None = Field(None, description="Decimal mark, 'point' or 'comma'. Default: detected.")
+    header_row: Count | None = Field(None, description="Row of the column names, from 1. Default: detected.")
+    sheet: str | None = Field(None, description="Name or number of the workbook's sheet.")
+    layer: str | None = Field(None, description="Layer of a geographic file that has several.")
+    missing: Many[str] = Field([], description="More marks for a missing value, such as -999.")
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, value: str | None) -> str | None:
+        try:
+            if value is not None and (codecs.lookup(value).name in ("punycode", "idna") or not "a".encode(value)):
+                raise LookupError(value)
+        except (LookupError, ValueError):
+            raise ValueError("Should be a text encoding, such as utf-8, utf-16 or cp1252") from None
+        return value
+
+    @field_validator("separator")
+    @classmethod
+    def _one_character(cls, value: str | None) -> str | None:
+        mark = value and _MARKS_BY_NAME.get(value.lower(), value)
+        if mark is not None and (len(mark) != 1 or mark in '"\r\n\0'):
+            raise ValueError("Should be one character, or comma, semicolon, tab, space or pipe")
+        return mark
+
+    @field_validator("decimal")
+    @classmethod
+    def _point_or_comma(cls, value: str | None) -> str | None:
+        mark = value and _MARKS_BY_NAME.get(value.lower(), value)
+        if mark not in (None, ".", ","):
+            raise ValueError("Should be point or comma")
+        return mark
+
+
+class StudySpec(TableSpec):
+    """A field's name is its key in a job file, its protobuf field and, with dashes, its flag."""
+
     id: str | None = Field(None, description="Column that identifies an area. Default: the row number.")
     coords: Many[str] = Field([], description="The two columns of centroids, as X,Y or longitude,latitude.")
     crs: str | None = Field(None, description="Reference system of the coordinates, such as EPSG:27700.")
     geometry: str | None = Field(None, description="File of boundaries, joined on the id.")
+    geometry_id: str | None = Field(None, description="Column of the id in that file, if it has another name.")
+    snap: float | None = Field(
+        None, ge=0, description="Boundaries this close touch (map units; metres for degrees). Default: slivers only."
+    )
     graph: str | None = Field(None, description="Adjacency (GAL, INLA graph or edge list), joined on the id.")
     categorical: Many[str] = Field([], description="Columns of numbers that are codes for categories.")
     level: float = Field(0.95, gt=0, lt=1, description="Probability that an interval covers.")
