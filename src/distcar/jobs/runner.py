@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import Any
 
 from distcar.compute import Compute, one_blas_thread
+from distcar.data.files import Limits
 from distcar.data.study import Study, load_study
 from distcar.jobs.cost import Cost, check_memory, estimate_cost, machine_memory
 from distcar.jobs.folder import check_destination, result_folder
@@ -27,6 +28,7 @@ class Prepared:
     study: Study
     plan: Any
     cost: Cost
+    cautions: list[str]
     reading_seconds: float
 
     @property
@@ -35,14 +37,14 @@ class Prepared:
         return list(dict.fromkeys([*self.study.notes, *self.plan.notes]))
 
 
-def prepare(spec: JobSpec, *, memory_bytes: int | None = None) -> Prepared:
+def prepare(spec: JobSpec, *, limits: Limits | None = None, memory_bytes: int | None = None) -> Prepared:
     """Read and check the input. A job that needs more than `memory_bytes` (default: all there is) is refused."""
     started = time.perf_counter()
-    study = load_study(spec)
+    study = load_study(spec, limits)
     plan = _job_module(spec).plan(spec, study)
     cost = estimate_cost(plan.spec, study)
     check_memory(cost, study, memory_bytes or machine_memory())
-    return Prepared(plan.spec, study, plan, cost, time.perf_counter() - started)
+    return Prepared(plan.spec, study, plan, cost, [], time.perf_counter() - started)
 
 
 def execute(prepared: Prepared, out: Path, compute: Compute, *, overwrite: bool = False) -> Summary:

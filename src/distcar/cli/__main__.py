@@ -1,0 +1,4 @@
+from distcar.cli.main import main
+
+if __name__ == "__main__":
+    main(prog_name="distcar")
