@@ -85,6 +85,8 @@ class Predictor(Generic[State]):
     coords: Sequence[str] | None = None
     crs: Any = None
     graph: Any = None
+    pca: Sequence[str] = ()
+    max_correlation: Annotated[float, Field(gt=0, lt=1)] | None = None
     log: bool = False
     level: Annotated[float, Field(gt=0, lt=1)] = 0.95
     seed: Annotated[int, Field(ge=0)] = 0
@@ -183,7 +185,7 @@ class Predictor(Generic[State]):
 
     def encode_training(self, sample: Sample) -> Training:
         observed = sample.observed()
-        encoder = Encoder.fit(observed.table)
+        encoder = Encoder.fit(observed.table, pca=self.pca, max_correlation=self.max_correlation)
         areas = Areas(encoder.transform(observed.table), observed.points, observed.nodes)
         return Training(areas, np.log(observed.target) if self.log else observed.target, sample.graph, encoder)
 

@@ -32,6 +32,10 @@ class ModellingSpec(StudySpec):
     features: Many[str] = Field([], description="Columns to predict from. Default: all with no other role.")
     exclude: Many[str] = Field([], description="Columns to leave out of the features.")
     linear: Many[str] = Field([], description="car-forest, sar-forest: features that enter as linear terms.")
+    pca: Many[str] = Field([], description="Groups of features to replace by principal components, as name=a+b+c.")
+    max_correlation: Annotated[float, Field(gt=0, lt=1)] | None = Field(
+        None, description="Drop a feature that is more correlated than this with another."
+    )
     log: bool = Field(False, description="Model the logarithm; results are on the original scale.")
     neighbours: Many[Count] = Field([], description="Without boundaries or a graph: link the D nearest.")
     trees: Many[Count] = Field([], description="Trees in a forest.")
