@@ -1,0 +1,121 @@
+"""Maps of one value for each area, in classes whose colours differ in lightness as well as in hue."""
+
+import io
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from PIL import Image, ImageColor
+
+from distcar.arrays import Floats, Ints
+from distcar.report.axes import Box, heading
+from distcar.report.basemap import DETAIL, ZOOM_PIXELS, Basemap
+from distcar.report.figure import Figure
+from distcar.report.marks import INK, MUTED, Area, Line, Mark, Raster, Text, fit_text, text_width
+from distcar.report.numbers import short
+
+# Samples of viridis and magma (van der Walt and Smith), and of ColorBrewer's RdBu (Brewer).
+VIRIDIS = ("#440154", "#443983", "#31688e", "#21918c", "#35b779", "#90d743", "#fde725")
+MAGMA = ("#fcd9a0", "#fea772", "#f1605d", "#b73779", "#721f81", "#2c115f")
+BLUE_TO_RED = ("#2166ac", "#67a9cf", "#c3dfee", "#eeeae2", "#fbc9ae", "#ef8a62", "#b2182b")
+NO_VALUE = "#a6a6a6"
+MAP_TOP = 30
+LEGEND_ROW = 19
+
+
+@dataclass(frozen=True)
+class Classes:
+    """`of_area` indexes `labels` and `colours`; -1 is an area with no value."""
+
+    of_area: Ints
+    labels: list[str]
+    colours: list[str]
+    unit: str = ""
+    no_value: str = "no value"
+
+
+def by_quantile(values: Floats, palette: tuple[str, ...], unit: str = "") -> Classes:
+    """Classes with about as many areas each, cut at round numbers."""
+    known = values[np.isfinite(values)]
+    if not len(known):
+        return Classes(np.full(len(values), -1), [], [], unit)
+    if np.ptp(known) <= 1e-9 * abs(known[0]):
+        return Classes(np.where(np.isfinite(values), 0, -1), [short(known[0])], [palette[len(palette) // 2]], unit)
+    cuts = np.quantile(known, np.arange(1, len(palette)) / len(palette))
+    digits = next((d for d in range(2, 10) if len(set(_rounded(cuts, d))) == len(set(_rounded(cuts, 9)))), 9)
+    breaks = sorted(set(_rounded(cuts, max(digits, 3))))
+    picks = np.linspace(0, len(palette) - 1, len(breaks) + 1).round().astype(int)
+    return by_breaks(values, breaks, [palette[pick] for pick in picks], unit)
+
+
+def around(values: Floats, *, ratio: bool, unit: str = "") -> Classes:
+    """Classes that are symmetric about no difference: a ratio of 1, or else 0."""
+    distances = np.abs(np.log(values[values > 0]) if ratio else values[np.isfinite(values)])
+    reach = float(np.quantile(distances, 0.9)) if distances.any() else 0.0
+    steps = np.array([-1, -0.5, -0.15, 0.15, 0.5, 1]) * (reach or 0.1)
+    cuts = np.round(np.exp(steps), max(2, 1 - int(np.floor(np.log10(steps[-1]))))) if ratio else _rounded(steps, 2)
+    return by_breaks(values, list(cuts), list(BLUE_TO_RED), unit)
+
+
+def by_breaks(values: Floats, breaks: list[float], colours: list[str], unit: str = "") -> Classes:
+    ends = [short(cut, 9) for cut in breaks]
+    labels = [f"under {ends[0]}", *(f"{a} to {b}" for a, b in itertools.pairwise(ends)), f"{ends[-1]} or more"]
+    return Classes(np.where(np.isnan(values), -1, np.searchsorted(breaks, values, "right")), labels, colours, unit)
+
+
+def choropleth(basemap: Basemap, classes: Classes, title: str) -> Figure:
+    height, width = np.array(basemap.rows.shape) / DETAIL
+    marks: list[Mark] = [Raster(8, MAP_TOP, width, height, _png(basemap.rows, classes))]
+    left = width + 20
+    legend, legend_width, bottom = _legend(classes, left)
+    if basemap.zoom is not None and basemap.window is not None:
+        top = bottom + 30
+        bottom = top + ZOOM_PIXELS
+        legend_width = max(legend_width, ZOOM_PIXELS)
+        marks += [
+            Line(basemap.window.corners() + np.array([8, MAP_TOP]), "#ffffff", 3),
+            Line(basemap.window.corners() + np.array([8, MAP_TOP]), INK, 1.2),
+            Text(left, top - 11, "The square, enlarged", size=11, colour=MUTED),
+            Raster(left, top, ZOOM_PIXELS, ZOOM_PIXELS, _png(basemap.zoom, classes)),
+            Line(Box(left, top, left + ZOOM_PIXELS, bottom).corners(), INK, 1.2),
+        ]
+    total = max(left + legend_width + 8, 480)
+    return Figure(title, total, max(MAP_TOP + height, bottom) + 8, [heading(title, total), *marks, *legend])
+
+
+def _legend(classes: Classes, left: float) -> tuple[list[Mark], float, float]:
+    """The marks, their width and their bottom. Highest class first; the count of areas follows each label."""
+    counts = np.bincount(classes.of_area + 1, minlength=len(classes.labels) + 1)
+    entries = list(zip(classes.labels, classes.colours, counts[1:], strict=True))[::-1]
+    if counts[0]:
+        entries.append((classes.no_value, NO_VALUE, counts[0]))
+    width = max(22 + max(text_width(f"{label}  {count:,}") for label, _, count in entries) + 12, 170)
+    y = MAP_TOP + 14
+    marks: list[Mark] = [
+        Text(left, y, fit_text(classes.unit, width - 34, 11), size=11, colour=MUTED),
+        Text(left + width, y, "areas", "end", 11, MUTED),
+    ]
+    for label, colour, count in entries:
+        y += LEGEND_ROW
+        marks += [
+            Area(Box(left, y - 7, left + 16, y + 7).corners(), colour),
+            Text(left + 22, y, label),
+            Text(left + width, y, f"{count:,}", "end", 11, MUTED),
+        ]
+    return marks, width, y + 10
+
+
+def _png(rows: Ints, classes: Classes) -> bytes:
+    # The palette ends with the colours of no value, borders and the outside, where negative row numbers land.
+    palette = [*classes.colours, NO_VALUE, "#ffffff"]
+    blank = len(palette) - 1
+    lookup = np.r_[np.where(classes.of_area < 0, blank - 1, classes.of_area), blank, blank].astype(np.uint8)
+    image = Image.fromarray(lookup[rows])
+    image.putpalette([channel for colour in palette for channel in ImageColor.getrgb(colour)])
+    content = io.BytesIO()
+    image.save(content, "PNG", compress_level=4, bits=8)
+    return content.getvalue()
+
+
+def _rounded(values: Floats, digits: int) -> list[float]:
+    return [float(f"{value:.{digits}g}") for value in values]
