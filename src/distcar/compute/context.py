@@ -38,6 +38,7 @@ class Compute:
     cancelled: threading.Event = field(default_factory=threading.Event)
     checkpoints: Path | None = None
     scope: tuple[str, ...] = ()
+    on_finding: Callable[[str], None] | None = None
 
     def map(self, pool: Pool, unit: Callable[..., T], tasks: Iterable[tuple[Any, ...]]) -> Iterator[T]:
         """Run `unit(*task)` for every task, and yield the results in the tasks' order."""
@@ -97,6 +98,11 @@ class Compute:
     def report(self, stage: str, done: int, total: int) -> None:
         if self.on_progress is not None:
             self.on_progress(Progress(", ".join(self.scope), stage, done, total))
+
+    def announce(self, finding: str) -> None:
+        """Pass on one result in plain words, without waiting for the rest of the job."""
+        if self.on_finding is not None:
+            self.on_finding(finding)
 
     def check_cancelled(self) -> None:
         if self.cancelled.is_set():

@@ -1,0 +1,140 @@
+"""Sparse LDL' factorisation: analysed once for a pattern, refactored for each set of values."""
+
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+import qdldl
+from numba import njit
+from scipy import sparse
+
+from distcar import tally
+from distcar.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A[order][:, order] = (I + L) diag(pivots) (I + L)', with L held by columns."""
+
+    starts: Ints
+    rows: Ints
+    values: Floats
+    pivots: Floats
+    order: Ints
+
+    @property
+    def log_determinant(self) -> float:
+        return float(np.log(self.pivots).sum())
+
+    def whiten(self, right: Floats) -> Floats:
+        """The first half of a solve: Y with Y'Y = right' inv(A) right."""
+        return _forward(self.starts, self.rows, self.values, self.pivots, self.order, right)
+
+    def colour(self, white: Floats) -> Floats:
+        """The second half of a solve. It turns standard normal columns into draws with covariance inv(A)."""
+        return _backward(self.starts, self.rows, self.values, self.pivots, self.order, white)
+
+    def solve(self, right: Floats) -> Floats:
+        return self.colour(self.whiten(np.ascontiguousarray(right.reshape(len(right), -1)))).reshape(right.shape)
+
+    def inverse_diagonal(self) -> Floats:
+        diagonal = np.empty(len(self.pivots))
+        diagonal[self.order] = _takahashi(self.starts, self.rows, self.values, self.pivots)
+        return diagonal
+
+
+class Pattern:
+    """The places of a symmetric matrix's non-zeros. A matrix is then a vector of values, one for each place."""
+
+    def __init__(self, matrix: sparse.sparray) -> None:
+        self.size = matrix.shape[0]
+        self._upper = sparse.csc_matrix(sparse.triu(abs(matrix) + sparse.eye_array(self.size)))
+        self._upper.sort_indices()
+        self.diagonal = self._upper.indptr[1:] - 1
+        self.identity = self.values_of(sparse.eye_array(self.size))
+        # A solver is rewritten by each factorisation, so every thread has its own.
+        self._local = threading.local()
+
+    def values_of(self, matrix: sparse.sparray) -> Floats:
+        places = self._upper.tocoo()
+        return np.asarray(sparse.csr_array(matrix)[places.row, places.col], dtype=float)
+
+    def factor(self, values: Floats, added_diagonal: Floats | float = 0.0) -> Factor:
+        local = self._local
+        if not hasattr(local, "solver"):
+            local.matrix = self._upper.astype(float)
+            local.matrix.data[:] = self.identity
+            local.solver = qdldl.Solver(local.matrix, upper=True)
+        local.matrix.data[:] = values
+        local.matrix.data[self.diagonal] += added_diagonal
+        local.solver.update(local.matrix, upper=True)
+        tally.add("factorisations")
+        lower, pivots, order = local.solver.factors()
+        if not (pivots > 0).all():
+            raise np.linalg.LinAlgError("The precision matrix is not positive definite.")
+        # Unsigned indices spare the kernels a test for negative ones.
+        return Factor(lower.indptr.astype(np.uint64), lower.indices.astype(np.uint32), lower.data, pivots, order)
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def _forward(starts: Ints, rows: Ints, values: Floats, pivots: Floats, order: Ints, right: Floats) -> Floats:
+    size, width = right.shape
+    out = np.empty((size, width))
+    for j in range(size):
+        for c in range(width):
+            out[j, c] = right[order[j], c]
+    known = np.empty(width)
+    for j in range(size):
+        scale = 1.0 / np.sqrt(pivots[j])
+        for c in range(width):
+            known[c] = out[j, c]
+            out[j, c] *= scale
+        for p in range(starts[j], starts[j + 1]):
+            row, value = rows[p], values[p]
+            for c in range(width):
+                out[row, c] -= value * known[c]
+    return out
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def _backward(starts: Ints, rows: Ints, values: Floats, pivots: Floats, order: Ints, white: Floats) -> Floats:
+    size, width = white.shape
+    out = np.empty((size, width))
+    total = np.empty(width)
+    for j in range(size - 1, -1, -1):
+        scale = 1.0 / np.sqrt(pivots[j])
+        for c in range(width):
+            total[c] = white[j, c] * scale
+        for p in range(starts[j], starts[j + 1]):
+            row, value = order[rows[p]], values[p]
+            for c in range(width):
+                total[c] -= value * out[row, c]
+        for c in range(width):
+            out[order[j], c] = total[c]
+    return out
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def _takahashi(starts: Ints, rows: Ints, values: Floats, pivots: Floats) -> Floats:
+    """The inverse on the pattern of L, from the last column back: Z[:, j] = -Z L[:, j]. Returns its diagonal."""
+    size = len(pivots)
+    inverse, diagonal = np.empty(len(values)), np.empty(size)
+    column, product = np.zeros(size), np.zeros(size)
+    for j in range(size - 1, -1, -1):
+        for p in range(starts[j], starts[j + 1]):
+            column[rows[p]] = values[p]
+            product[rows[p]] = 0.0
+        for p in range(starts[j], starts[j + 1]):
+            k, value = np.int64(rows[p]), values[p]
+            total = diagonal[k] * value
+            # Rows outside column j add zero to the total, and what they leave in `product` is never read.
+            for q in range(starts[k], starts[k + 1]):
+                total += inverse[q] * column[rows[q]]
+                product[rows[q]] += inverse[q] * value
+            product[k] += total
+        diagonal[j] = 1.0 / pivots[j]
+        for p in range(starts[j], starts[j + 1]):
+            inverse[p] = -product[rows[p]]
+            diagonal[j] += values[p] * product[rows[p]]
+            column[rows[p]] = 0.0
+    return diagonal

@@ -1,0 +1,185 @@
+"""The spatial priors: what each needs from its graph, worked out once and kept."""
+
+import hashlib
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.special import expit
+
+from distcar.arrays import Floats
+from distcar.posterior.cholesky import Pattern
+from distcar.posterior.model import Bym2, Field, Leroux, Sar
+
+# rho is confined to this range of its logit, beyond which the models do not differ and the algebra loses digits.
+LOGIT_LIMIT = 12.0
+
+# A log-determinant is analytic within pi of the real logit axis, so these give about eight digits.
+PANEL_WIDTH = 4.0
+PANEL_NODES = 14
+
+# Keeps a component with no data from making the matrix singular; the constraint removes the direction it affects.
+INTRINSIC_JITTER = 1e-9
+
+CACHED_GRAPHS = 48
+CACHED_AREAS = 600_000
+
+
+@dataclass(frozen=True)
+class FieldPrior:
+    """The field at given hyperparameters: a sparse part under sum-to-zero constraints, and an independent part."""
+
+    precision: Floats
+    log_determinant: float
+    independent_variance: float = 0.0
+
+
+class Structure:
+    """`groups` has a row for each set of areas that sums to zero. No edge joins two of them."""
+
+    pattern: Pattern
+    groups: sparse.csr_array
+    logit_limit = LOGIT_LIMIT
+
+    def __init__(self, adjacency: sparse.csr_array) -> None:
+        self.size = adjacency.shape[0]
+        self.degrees = np.asarray(adjacency.sum(axis=1), dtype=float)
+        self.laplacian = sparse.csr_array(sparse.diags_array(self.degrees) - adjacency)
+
+    def prior(self, sd: float, logit_rho: float) -> FieldPrior:
+        raise NotImplementedError
+
+
+class LerouxStructure(Structure):
+    def __init__(self, adjacency: sparse.csr_array) -> None:
+        super().__init__(adjacency)
+        self.pattern = pattern = Pattern(adjacency)
+        self.groups = sparse.csr_array(np.ones((1, self.size)))
+        self._laplacian = pattern.values_of(self.laplacian)
+        self._log_determinant = _blend_log_determinant(pattern, self._laplacian, pattern.identity)
+
+    def prior(self, sd: float, logit_rho: float) -> FieldPrior:
+        unit = expit(logit_rho) * self._laplacian + expit(-logit_rho) * self.pattern.identity
+        # The constraint removes the constant vector, whose eigenvalue is 1 - rho.
+        log_determinant = self._log_determinant(logit_rho) - np.log(expit(-logit_rho))
+        return FieldPrior(unit / sd**2, log_determinant - 2 * (self.size - 1) * np.log(sd))
+
+
+class SarStructure(Structure):
+    # The smallest eigenvalue is (1 - rho) squared.
+    logit_limit = 8.0
+
+    def __init__(self, adjacency: sparse.csr_array) -> None:
+        super().__init__(adjacency)
+        divisors = np.maximum(self.degrees, 1.0)
+        self.weights = sparse.csr_array(sparse.diags_array(1 / divisors) @ adjacency)
+        square = self.weights.T @ self.weights
+        self.pattern = Pattern(adjacency + square)
+        self.groups = sparse.csr_array((0, self.size))
+        self._first = self.pattern.values_of(self.weights + self.weights.T)
+        self._second = self.pattern.values_of(square)
+        # det(I - rho W) is that of the symmetric D - rho A, over det(D).
+        edges = Pattern(adjacency)
+        diagonal = edges.values_of(sparse.diags_array(divisors))
+        self._log_determinant = _blend_log_determinant(edges, diagonal - edges.values_of(adjacency), diagonal)
+        self._log_divisors = float(np.log(divisors).sum())
+
+    def prior(self, sd: float, logit_rho: float) -> FieldPrior:
+        rho = expit(logit_rho)
+        unit = self.pattern.identity - rho * self._first + rho**2 * self._second
+        log_determinant = 2 * (self._log_determinant(logit_rho) - self._log_divisors - self.size * np.log(sd))
+        return FieldPrior(unit / sd**2, log_determinant)
+
+
+class Bym2Structure(Structure):
+    """`scales` holds each area's scaling factor: its component's geometric mean of the intrinsic CAR's variances."""
+
+    # The independent part is then 0.03% of the variance. Beyond, the penalised-complexity prior has an almost
+    # flat tail that no data can weigh, so it has to be cut somewhere.
+    logit_limit = 8.0
+
+    def __init__(self, adjacency: sparse.csr_array) -> None:
+        super().__init__(adjacency)
+        self.pattern = pattern = Pattern(adjacency)
+        _, labels = connected_components(adjacency, directed=False)
+        sizes = np.bincount(labels)
+        alone = self.degrees == 0
+        members = sparse.csr_array((np.ones(self.size), (labels, np.arange(self.size))))
+        self.groups = members[np.flatnonzero(sizes > 1)]
+        self._rank = self.size - self.groups.shape[0]
+
+        # Tying one area of each component to zero makes the Laplacian invertible; centring that inverse within
+        # components gives the generalised inverse exactly.
+        tied = np.zeros(self.size)
+        tied[np.unique(labels, return_index=True)[1]] = 1.0
+        factor = pattern.factor(pattern.values_of(self.laplacian), tied)
+        row_means = factor.solve(np.ones(self.size)) / sizes[labels]
+        variances = factor.inverse_diagonal() - 2 * row_means + (members @ row_means / sizes)[labels]
+        variances[alone] = 1.0
+        log_scales = members @ np.log(variances) / sizes
+        self.scales = np.exp(log_scales)[labels]
+
+        self._trace = float((variances / self.scales).sum())
+        self._log_determinant = factor.log_determinant + float((np.log(sizes) + (sizes - 1) * log_scales).sum())
+        self._scaled = pattern.values_of(sparse.diags_array(self.scales) @ self.laplacian)
+        self._scaled[pattern.diagonal[alone]] = 1.0
+        self._jittered = self._scaled * (1 + INTRINSIC_JITTER * pattern.identity)
+
+    def prior(self, sd: float, logit_rho: float) -> FieldPrior:
+        variance = sd**2 * expit(logit_rho)
+        log_determinant = self._log_determinant - self._rank * np.log(variance)
+        return FieldPrior(self._jittered / variance, log_determinant, sd**2 * expit(-logit_rho))
+
+    @cached_property
+    def log_distance(self) -> Callable[..., Floats]:
+        """The log of the penalised-complexity distance from rho = 0, as a spline in logit rho."""
+        from scipy.interpolate import CubicSpline
+
+        logits = np.arange(-self.logit_limit, self.logit_limit + 1)
+        return CubicSpline(logits, np.log([self._squared_distance(expit(logit)) for logit in logits]) / 2)
+
+    def _squared_distance(self, rho: float) -> float:
+        """rho sum(g - 1) - sum log(1 + rho (g - 1)), over the eigenvalues g of the generalised inverse."""
+        blend = self.pattern.factor((1 - rho) * self._scaled, rho).log_determinant
+        constraints = self.size - self._rank
+        log_sum = blend - self._log_determinant + constraints * np.log((1 - rho) / rho)
+        return max(rho * (self._trace - self.size) - log_sum, 1e-12 * rho**2)
+
+
+def _blend_log_determinant(pattern: Pattern, first: Floats, second: Floats) -> Callable[[float], float]:
+    """log det(rho first + (1 - rho) second) by logit rho, interpolated in panels that are filled on first use."""
+
+    @cache
+    def panel(index: int) -> Chebyshev:
+        logits = PANEL_WIDTH * (index + (1 - np.cos(np.linspace(0, np.pi, PANEL_NODES))) / 2)
+        values = [pattern.factor(expit(logit) * first + expit(-logit) * second).log_determinant for logit in logits]
+        return Chebyshev.fit(logits, values, PANEL_NODES - 1)
+
+    return lambda logit: float(panel(int(logit // PANEL_WIDTH))(logit))
+
+
+_KINDS: dict[type, type[Structure]] = {Leroux: LerouxStructure, Sar: SarStructure, Bym2: Bym2Structure}
+_structures: OrderedDict[tuple[type, bytes], Structure] = OrderedDict()
+_lock = threading.Lock()
+
+
+def structure_of(field: Field) -> Structure:
+    """The field's structure, from this process's cache if it is there. It depends on the graph alone."""
+    adjacency = sparse.csr_array(field.adjacency, dtype=float, copy=True)
+    adjacency.sum_duplicates()
+    content = (adjacency.indptr.astype(np.int64), adjacency.indices.astype(np.int64), adjacency.data)
+    key = (type(field), hashlib.sha256(b"".join(part.tobytes() for part in content)).digest())
+    with _lock:
+        structure = _structures.pop(key, None) or _KINDS[type(field)](adjacency)
+        while _structures and (
+            len(_structures) >= CACHED_GRAPHS or sum(kept.size for kept in _structures.values()) > CACHED_AREAS
+        ):
+            _structures.popitem(last=False)
+        _structures[key] = structure
+    return structure

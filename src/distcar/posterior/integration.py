@@ -1,0 +1,99 @@
+"""Finding the mode of a density in a few dimensions, and covering its mass with a lattice."""
+
+import heapq
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from distcar.arrays import Floats
+from distcar.errors import FitError
+
+LogDensity = Callable[[Floats], float]
+
+DIFFERENCE_STEP = 0.02
+LONGEST_STEP = 2.0
+# A flat direction gets this sd, so that neither a step nor a lattice jumps over what lies along it.
+WIDEST_SD = 1.5
+MOST_NODES = 20_000
+
+
+@dataclass(frozen=True)
+class Box:
+    """Where the density lives, and the natural unit of each coordinate."""
+
+    lower: Floats
+    upper: Floats
+    units: Floats
+
+    def holds(self, at: Floats) -> bool:
+        return bool(((self.lower <= at) & (at <= self.upper)).all())
+
+    def clip(self, at: Floats) -> Floats:
+        """The nearest point that leaves room for finite differences."""
+        room = 2 * DIFFERENCE_STEP * self.units
+        return np.clip(at, self.lower + room, self.upper - room)
+
+
+@dataclass(frozen=True)
+class Climb:
+    """One Newton step. `axes` has the principal axes as columns, each one sd long; `gain` is the rise in log density."""
+
+    to: Floats
+    axes: Floats
+    gain: float
+
+
+def climb(log_density: LogDensity, at: Floats, value: float, box: Box) -> Climb:
+    """One safeguarded Newton step from `at`, where the log density is `value`."""
+    shifts = np.diag(DIFFERENCE_STEP * box.units)
+    up = np.array([log_density(at + shift) for shift in shifts]) - value
+    down = np.array([log_density(at - shift) for shift in shifts]) - value
+    hessian = np.diag(up + down)
+    for i, j in combinations(range(len(at)), 2):
+        both = log_density(at + shifts[i] + shifts[j]) + log_density(at - shifts[i] - shifts[j]) - 2 * value
+        hessian[i, j] = hessian[j, i] = (both - hessian[i, i] - hessian[j, j]) / 2
+    if not np.isfinite(hessian).all():
+        raise FitError("The posterior could not be evaluated near its mode. Look for extreme values in the data.")
+
+    curvatures, directions = np.linalg.eigh(-hessian / DIFFERENCE_STEP**2)
+    slopes = directions.T @ (up - down) / (2 * DIFFERENCE_STEP)
+    lengths = np.clip(slopes / np.maximum(np.abs(curvatures), 0.05), -LONGEST_STEP, LONGEST_STEP)
+    axes = box.units[:, None] * directions / np.sqrt(np.maximum(np.abs(curvatures), WIDEST_SD**-2))
+    step = box.units * (directions @ lengths)
+    if slopes @ lengths > 1e-4:
+        for _ in range(8):
+            to = box.clip(at + step)
+            gain = log_density(to) - value
+            if gain > 0:
+                return Climb(to, axes, gain)
+            step /= 3
+    return Climb(at, axes, 0.0)
+
+
+def cover(log_density: LogDensity, centre: Floats, steps: Floats, box: Box, depth: float) -> None:
+    """Evaluate the density on the lattice centre + steps @ integers, outwards until it has fallen by `depth`.
+
+    Equal weights on such a lattice integrate a smooth density to high accuracy even at steps of 1.5 sd, and the
+    walk follows skew and curved ridges, which a fixed design round the mode would miss.
+    """
+    origin = (0,) * len(centre)
+    best = log_density(centre)
+    frontier, seen = [(-best, origin)], {origin}
+    while frontier and -frontier[0][0] > best - depth:
+        _, node = heapq.heappop(frontier)
+        for axis in range(len(node)):
+            for sign in (-1, 1):
+                neighbour = (*node[:axis], node[axis] + sign, *node[axis + 1 :])
+                at = centre + steps @ neighbour
+                if neighbour not in seen and box.holds(at):
+                    seen.add(neighbour)
+                    value = log_density(at)
+                    best = max(best, value)
+                    heapq.heappush(frontier, (-value, neighbour))
+        if len(seen) > MOST_NODES:
+            raise FitError(
+                "The data say too little about the model's variances to integrate over them. "
+                "Fit fewer exposures at once, set firmer priors, or use --engine pymc."
+            )
