@@ -1,0 +1,121 @@
+"""`distcar demo`: the whole path, from client through gRPC and Ray to a report, on data that libpysal ships."""
+
+import importlib.util
+import tempfile
+from pathlib import Path
+
+import click
+
+from distcar.cli.display import say
+from distcar.errors import DistcarError, InputError
+from distcar.jobs.folder import SUMMARY, check_destination, read_summary
+from distcar.jobs.settings import read_job_file
+
+HIDE_EVERY = 5
+
+# name: (what is asked, the job file)
+JOBS = {
+    "prediction": (
+        "House prices in Baltimore, 1978 (Dubin 1992): every fifth price is hidden, and CAR-Forest predicts it.",
+        """\
+kind = "predict"
+table = "baltimore.csv"
+id = "STATION"
+coords = ["X", "Y"]
+target = "PRICE"
+model = "car-forest"
+trees = 300
+""",
+    ),
+    "exposure-response": (
+        "Deaths at ages 25 to 64 around Tokyo, 1990 (Nakaya and others 2005): do they rise with unemployment?",
+        """\
+kind = "erf"
+table = "tokyo.csv"
+id = "municipality"
+geometry = "tokyo.gpkg"
+outcome = "deaths"
+expected = "expected"
+exposure = "unemployment"
+confounders = ["professionals", "home_owners", "over_65"]
+trees = 300
+""",
+    ),
+}
+_TOKYO_COLUMNS = {
+    "IDnum0": "municipality",
+    "db2564": "deaths",
+    "eb2564": "expected",
+    "UNEMP": "unemployment",
+    "OCC_TEC": "professionals",
+    "OWNH": "home_owners",
+    "POP65": "over_65",
+}
+
+
+@click.command()
+@click.option(
+    "--out",
+    metavar="DIR",
+    type=click.Path(path_type=Path),
+    default="distcar-demo",
+    show_default=True,
+    help="Folder for the inputs and results. An earlier demo's are replaced.",
+)
+def demo(out: Path) -> None:
+    """Start the service on an embedded Ray, and run a prediction job and an exposure-response job on real data."""
+    from distcar.cli.remote import follow
+    from distcar.client import Client
+    from distcar.service.server import running_server
+    from distcar.service.settings import Settings
+
+    for name in JOBS:
+        if (out / name).is_dir() and any((out / name).iterdir()) and not _holds_a_demo(out / name):
+            raise InputError(f"{out / name} holds files that are not an earlier demo's. Choose another --out.")
+        check_destination(out / name, overwrite=True)
+    job_files = write_inputs(out / "inputs")
+    say("Starting the service and Ray on this machine.", err=True)
+    with (
+        tempfile.TemporaryDirectory(prefix="distcar-demo-") as state,
+        running_server(Settings(state=Path(state), listen="127.0.0.1:0", metrics=None)) as server,
+        Client(server.address) as client,
+    ):
+        submitted = {name: client.submit(read_job_file(path)) for name, path in job_files.items()}
+        for name, job in submitted.items():
+            say()
+            say(JOBS[name][0])
+            follow(client, job.id, out / name, overwrite=True)
+    say()
+    say(f"The data and job files are in {out / 'inputs'}. Next: distcar check {job_files['prediction']}")
+
+
+def write_inputs(folder: Path) -> dict[str, Path]:
+    """Write the demo's tables, boundaries and job files. Returns each job's file."""
+    import geopandas
+    import pandas as pd
+
+    examples = _examples()
+    folder.mkdir(parents=True, exist_ok=True)
+    houses = geopandas.read_file(examples / "baltim" / "baltim.shp", ignore_geometry=True)
+    houses.loc[HIDE_EVERY - 1 :: HIDE_EVERY, "PRICE"] = None
+    houses.to_csv(folder / "baltimore.csv", index=False, float_format="%g")
+    deaths = pd.read_csv(examples / "tokyo" / "Tokyomortality.csv")
+    deaths[list(_TOKYO_COLUMNS)].rename(columns=_TOKYO_COLUMNS).to_csv(folder / "tokyo.csv", index=False)
+    boundaries = geopandas.read_file(examples / "tokyo" / "tokyomet262.shp", columns=["AreaID"])
+    boundaries.rename(columns={"AreaID": "municipality"}).to_file(folder / "tokyo.gpkg")
+    for name, (_, text) in JOBS.items():
+        (folder / f"{name}.toml").write_text(text, encoding="utf-8")
+    return {name: folder / f"{name}.toml" for name in JOBS}
+
+
+def _examples() -> Path:
+    """Found without importing libpysal, which takes seconds."""
+    package = importlib.util.find_spec("libpysal")
+    if package is None or package.origin is None:
+        raise DistcarError("The demo's data come with libpysal, which is not installed. Run: pip install libpysal")
+    return Path(package.origin).parent / "examples"
+
+
+def _holds_a_demo(folder: Path) -> bool:
+    """Only the demo's own results are replaced unasked."""
+    return (folder / SUMMARY).exists() and read_summary(folder)["spec"]["table"] in ("baltimore.csv", "tokyo.csv")

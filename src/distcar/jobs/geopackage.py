@@ -1,0 +1,68 @@
+"""Each area's results as a GeoPackage, for QGIS and other mapping tools."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+
+import pandas as pd
+
+from distcar.data.study import Study
+from distcar.report.contents import Areas
+
+GEOPACKAGE = "results.gpkg"
+LAYER = "areas"
+# Table: prefix of its columns. The other tables are not about areas.
+_AREA_TABLES = {"predictions": "", "risks": "", "validation": "held_out_", "lisa": "lisa_"}
+_MODEL_COLUMNS = ("target", "model", "outcome", "exposure", "method", "shape")
+# SQLite takes 2,000 columns in a table.
+_COLUMNS_PER_LAYER = 1900
+
+
+def write_geopackage(folder: Path, study: Study, tables: Mapping[str, pd.DataFrame]) -> None:
+    """One row an area, in the table's order. Several models' columns are told apart by a prefix."""
+    if study.points is None:
+        return
+    import geopandas
+
+    shapes = geopandas.points_from_xy(*study.points.xy.T) if study.geometry is None else study.geometry.to_numpy()
+    crs = study.crs or ("EPSG:4326" if study.points.on_sphere else None)
+    columns = list(_wide_columns(pd.Index(study.ids), tables).items())
+    for part, start in enumerate(range(0, max(len(columns), 1), _COLUMNS_PER_LAYER)):
+        values = {"id": study.ids, **dict(columns[start : start + _COLUMNS_PER_LAYER])}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "'crs' was not provided")
+            # Version 1.2 opens without a warning in every maintained QGIS.
+            geopandas.GeoDataFrame(values, geometry=shapes, crs=crs).to_file(
+                folder / GEOPACKAGE, layer=f"{LAYER}_{part + 1}" if part else LAYER, driver="GPKG", VERSION="1.2"
+            )
+
+
+def read_areas(folder: Path) -> Areas | None:
+    """The areas as `write_geopackage` left them, if they had locations."""
+    if not (folder / GEOPACKAGE).exists():
+        return None
+    import geopandas
+
+    return Areas.of_frame(geopandas.read_file(folder / GEOPACKAGE, layer=LAYER, columns=["id"]))
+
+
+def _wide_columns(ids: pd.Index, tables: Mapping[str, pd.DataFrame]) -> dict[str, object]:
+    columns: dict[str, object] = {}
+    taken = {"id", "fid", "geom", "geometry"}
+    for name, prefix in _AREA_TABLES.items():
+        if name not in tables:
+            continue
+        table = tables[name]
+        keys = [key for key in _MODEL_COLUMNS if key in table and table[key].nunique() > 1]
+        skipped = {"id", *_MODEL_COLUMNS, *(["observed"] if prefix and "predictions" in tables else [])}
+        for model, rows in table.groupby(keys, sort=False) if keys else [((), table)]:
+            aligned = rows.drop_duplicates("id").set_index("id").reindex(ids)
+            for column in (column for column in aligned if column not in skipped):
+                # Plain names need no quoting in QGIS's expressions, and SQLite ignores their case.
+                label = re.sub(r"\W+", "_", "_".join([*map(str, model), f"{prefix}{column}"]))
+                while label.casefold() in taken:
+                    label += "_"
+                taken.add(label.casefold())
+                columns[label] = aligned[column].to_numpy()
+    return columns
