@@ -17,8 +17,9 @@ Many = Annotated[list[T], BeforeValidator(_as_list)]
 Count = Annotated[int, Field(ge=1)]
 Engine = Literal["laplace", "pymc"]
 
-# The fields that name an input file: a client uploads them, and a job file's are relative to it.
-FILE_FIELDS = ("table", "geometry", "graph")
+# The fields that name an input file, in the kinds of job that have them:
+# a client uploads them, and a job file's are relative to it.
+FILE_FIELDS = ("table", "geometry", "graph", "from_model")
 
 
 _MARKS_BY_NAME = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "pipe": "|", "point": "."}

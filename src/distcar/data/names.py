@@ -1,0 +1,29 @@
+"""Finding a column by the name that the user typed."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from distcar.errors import InputError, some_of, suggest
+
+
+def fold(name: str) -> str:
+    """A name without its case, or the difference between spaces, dashes and underscores."""
+    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())
+
+
+def find_column(name: str, columns: Iterable[str], role: str, source: str) -> str:
+    columns = list(columns)
+    if name in columns:
+        return name
+    for simplify in (fold, lambda text: fold(text).replace("_", "")):
+        alike = [column for column in columns if simplify(column) == simplify(name)]
+        if len(alike) == 1:
+            return alike[0]
+        if alike:
+            raise InputError(f"The {role} '{name}' could be any of {some_of(alike)} in {source}. Spell it exactly.")
+    raise InputError(f"{source} has no column '{name}' (the {role}). {suggest(name, columns)}")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
