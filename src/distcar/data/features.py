@@ -72,11 +72,13 @@ class Encoder:
                 kept = [name for name in kept if name not in dropped]
         return cls(columns, levels, imputer, tuple(kept), tuple(components), tuple(notes))
 
-    def transform(self, frame: pd.DataFrame) -> Floats:
+    def transform(self, frame: pd.DataFrame, *, warn: bool = True) -> Floats:
         """A level that the training rows lack is imputed like a missing value, with a warning."""
         frame = frame.rename(columns=str, copy=False)
         if absent := [name for name in self.columns if name not in frame]:
             raise InputError(f"The model was fitted with columns that these areas lack: {some_of(absent)}.")
+        for caution in self.cautions(frame) if warn else []:
+            warnings.warn(caution, DistcarWarning, stacklevel=2)
         values = self.imputer.fill(_as_numbers(frame, self.columns, self.levels))
         blocks: list[np.ndarray] = [np.empty((len(frame), 0))]
         for name in self.kept:
@@ -85,6 +87,16 @@ class Encoder:
         for group in self.components:
             blocks.append(group.transform(values[:, [self.columns.index(name) for name in group.columns]]))
         return np.ascontiguousarray(np.hstack(blocks))
+
+    def cautions(self, frame: pd.DataFrame) -> list[str]:
+        """A sentence for each column with levels that the training rows lack."""
+        frame, cautions = frame.rename(columns=str, copy=False), []
+        for name in (name for name in self.columns if name in self.levels and name in frame):
+            if new := sorted(set(_levels(frame[name])) - set(self.levels[name])):
+                cautions.append(
+                    f"'{name}' has categories that no training area has ({some_of(new)}); they were imputed."
+                )
+        return cautions
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -192,9 +204,6 @@ def _as_numbers(frame: pd.DataFrame, columns: Sequence[str], levels: dict[str, t
             continue
         codes, labels = _coded(frame[name])
         known = {level: float(number) for number, level in enumerate(levels[name])}
-        if new := [label for label in labels if label not in known]:
-            message = f"'{name}' has categories that no training area has ({some_of(new)}); they are taken as missing."
-            warnings.warn(message, DistcarWarning, stacklevel=3)
         values[:, position] = np.array([*(known.get(label, np.nan) for label in labels), np.nan])[codes]
     values[np.isinf(values)] = np.nan
     return values

@@ -1,17 +1,17 @@
-"""Clusters of high and low values, by local Moran statistics."""
+"""Clusters of high and low values, by Anselin's local Moran statistics."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from distcar.arrays import Floats
+from distcar.arrays import Floats, Ints
 
-# In the order of esda's quadrant numbers, which start at 1.
+# An area's own value comes first, then its neighbours' mean.
 CLUSTERS = ("not significant", "high-high", "low-high", "low-low", "high-low")
 NOT_TESTED = "not tested"
+TIE = 1e-9
 
 
 class Lisa(NamedTuple):
@@ -24,29 +24,41 @@ class Lisa(NamedTuple):
 def lisa(
     values: Floats, adjacency: sparse.csr_array, *, permutations: int = 999, seed: int = 0, alpha: float = 0.05
 ) -> Lisa:
-    """Local Moran's I with row-standardised weights, by esda's conditional permutations; p-values are two-sided.
+    """Compare each area's neighbours with as many drawn at random from the other areas; p-values are two-sided.
 
     An area is not tested if it has no value, or no neighbour with one.
     """
-    from esda import Moran_Local
-    from libpysal.graph import Graph
-
     values = np.asarray(values, dtype=float)
     known = np.isfinite(values)
     tested = known & (adjacency @ known.astype(float) > 0)
     cluster, p_value = np.full(len(values), NOT_TESTED, dtype=object), np.full(len(values), np.nan)
     if tested.sum() < 3 or np.ptp(values[tested]) == 0:
         return Lisa(cluster, p_value)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        local = Moran_Local(
-            values[tested],
-            Graph.from_sparse(adjacency[tested][:, tested]),
-            permutations=permutations,
-            keep_simulations=False,
-            seed=int(np.random.SeedSequence(seed).generate_state(1)[0] >> 1),
-            alternative="directed",
-        )
-    p_value[tested] = np.minimum(1.0, 2 * local.p_sim)
-    cluster[tested] = np.array(CLUSTERS, dtype=object)[np.where(p_value[tested] <= alpha, local.q, 0)]
+    scores = (values[tested] - values[tested].mean()) / values[tested].std()
+    links = sparse.csr_array(adjacency[tested][:, tested] != 0, dtype=float)
+    sums, degrees = links @ scores, np.diff(links.indptr)
+
+    random = np.random.default_rng(seed)
+    draws = np.array([random.choice(len(scores) - 1, degrees.max(), replace=False) for _ in range(permutations)])
+    tails = np.minimum(_count_above(scores, sums, degrees, draws), _count_above(-scores, -sums, degrees, draws))
+    p_value[tested] = np.minimum(1.0, 2 * (1 + tails) / (1 + permutations))
+    quadrant = np.where(sums > 0, np.where(scores > 0, 1, 2), np.where(scores > 0, 4, 3))
+    cluster[tested] = np.array(CLUSTERS, dtype=object)[np.where(p_value[tested] <= alpha, quadrant, 0)]
     return Lisa(cluster, p_value)
+
+
+def _count_above(scores: Floats, sums: Floats, degrees: Ints, draws: Ints) -> Ints:
+    """For each area, how many draws of its number of neighbours have a sum at least its own.
+
+    All areas share the draws, which leave out the last area. It stands in wherever an area has drawn itself.
+    """
+    counts, least = np.zeros(len(scores), dtype=int), sums - TIE
+    for degree in np.unique(degrees):
+        drawn = draws[:, :degree]
+        totals = scores[drawn].sum(axis=1)
+        counts[degrees == degree] = len(draws) - np.searchsorted(np.sort(totals), least[degrees == degree])
+        rounds, places = np.nonzero(degrees[drawn] == degree)
+        areas = drawn[rounds, places]
+        swapped = totals[rounds] - scores[areas] + scores[-1]
+        np.add.at(counts, areas, (swapped >= least[areas]).astype(int) - (totals[rounds] >= least[areas]))
+    return counts
