@@ -9,7 +9,7 @@ import copy
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
 
@@ -26,11 +26,11 @@ from distcar.models.forecast import Forecast, Prediction
 from distcar.models.frames import sample_to_fit, sample_to_predict
 from distcar.models.sample import Areas, Sample, Training
 from distcar.models.settings import check_settings
+from distcar.models.support import Support
 
 State = TypeVar("State")
 
 MODEL_FORMAT_VERSION = 1
-FEWEST_AREAS = 10
 
 
 @dataclass(frozen=True)
@@ -56,13 +56,15 @@ class Fitted:
     """All that fitting learned. `keys` identify the nodes of the graph; `on_sphere` is None without centroids."""
 
     state: Any
-    encoder: Encoder | None
+    encoder: Encoder
     features: list[str]
     keys: Ints | None
     on_sphere: bool | None
+    crs: str | None
     areas: int
     target_name: str
-    held_out: Prediction | None
+    support: Support
+    validation: pd.DataFrame | None
     parameters: pd.DataFrame | None
     notes: tuple[str, ...]
     diagnostics: dict[str, Any]
@@ -80,6 +82,14 @@ class Predictor(Generic[State]):
     needs_points: ClassVar[bool] = False
     needs_neighbours: ClassVar[bool] = False
     most_areas: ClassVar[int | None] = None
+    # False if `_fit` gives no `held_out`.
+    gives_held_out: ClassVar[bool] = True
+    # For tuning: variants that differ only in `shared_settings` share work in `predict_variants`, and those that
+    # differ only in `free_settings` cost no more than one of them.
+    shared_settings: ClassVar[tuple[str, ...]] = ()
+    free_settings: ClassVar[tuple[str, ...]] = ()
+    # Whether fitting cross-validates, and so is spread over the workers where a plain model is one unit of work.
+    cross_validates: ClassVar[bool] = False
 
     id: str | None = None
     coords: Sequence[str] | None = None
@@ -102,17 +112,19 @@ class Predictor(Generic[State]):
     def _predict(self, state: State, areas: Areas, compute: Compute) -> Forecast:
         raise NotImplementedError
 
+    def predict_variants(
+        self, variants: Sequence[Self], training: Training, areas: Areas, compute: Compute
+    ) -> list[Floats]:
+        """What each variant would predict for `areas`, on the original scale. Nothing is kept."""
+        forecasts = (other._predict(other._fit(training, compute).state, areas, compute) for other in variants)
+        return [forecast.on_original_scale(self.log).value for forecast in forecasts]
+
     # For users: frames in, arrays out.
 
     def fit(self, X: Any, y: Any, *, compute: Compute | None = None) -> Self:
         """Fit to a (Geo)DataFrame. `y` is the target or the name of its column; where it is NaN, the area is kept
         in the graph and left out of the fit."""
-        sample, notes = sample_to_fit(X, y, id=self.id, coords=self.coords, crs=self.crs, graph=self.graph)
-        self.fit_sample(sample, compute or Compute())
-        self.fitted_: Fitted = replace(self.fitted_, notes=(*notes, *self.fitted_.notes))
-        for note in self.fitted_.notes:
-            warnings.warn(note, DistcarWarning, stacklevel=2)
-        return self
+        return self.fit_sample(self.read(X, y), compute or Compute()).warn()
 
     def predict(self, X: Any, *, compute: Compute | None = None) -> Floats:
         """The expected value of each area."""
@@ -122,7 +134,7 @@ class Predictor(Generic[State]):
         """The columns prediction, lower and upper. The interval holds an area's value with probability `level`."""
         found = self._predict_frame(X, compute)
         columns = {"prediction": found.value, "lower": found.lower, "upper": found.upper}
-        return pd.DataFrame(columns, index=getattr(X, "index", None) if isinstance(X, pd.DataFrame) else None)
+        return pd.DataFrame(columns, index=X.index if isinstance(X, pd.DataFrame) else None)
 
     def score(self, X: Any, y: Any) -> float:
         """The share of the target's variance that the predictions explain, over the areas that have a target."""
@@ -150,13 +162,39 @@ class Predictor(Generic[State]):
     def parameters_(self) -> pd.DataFrame | None:
         return self._fitted().parameters
 
+    @property
+    def tables_(self) -> dict[str, pd.DataFrame]:
+        """The model's own tables by name, such as "rounds", "weights" and "tuning"."""
+        return self._fitted().tables
+
+    @property
+    def validation_(self) -> pd.DataFrame | None:
+        """Each training area as predicted without its own target: id, observed, prediction, lower, upper."""
+        return self._fitted().validation
+
     # For jobs and cross-validation: samples in.
+
+    def read(self, X: Any, y: Any) -> Sample:
+        sample, notes = sample_to_fit(X, y, id=self.id, coords=self.coords, crs=self.crs, graph=self.graph)
+        for note in notes:
+            warnings.warn(note, DistcarWarning, stacklevel=3)
+        return sample
+
+    def warn(self) -> Self:
+        for note in self._fitted().notes:
+            warnings.warn(note, DistcarWarning, stacklevel=3)
+        return self
+
+    def cautions(self, sample: Sample) -> list[str]:
+        """What a reader should know before trusting predictions for these areas."""
+        fitted = self._fitted()
+        return [*fitted.encoder.cautions(sample.table), *fitted.support.cautions(sample)]
 
     def check(self, sample: Sample) -> None:
         """Refuse, before any fitting, settings or areas that the model cannot use."""
         check_settings(self)
         observed = sample.observed()
-        _check_target(observed, self.log)
+        observed.check_target(self.log)
         if self.most_areas is not None and len(observed) > self.most_areas:
             raise InputError(
                 f"{self.name} takes at most {self.most_areas:,} areas with a target, and there are "
@@ -180,14 +218,15 @@ class Predictor(Generic[State]):
     def predict_sample(self, sample: Sample, compute: Compute) -> Prediction:
         """The sample's target is never read."""
         with one_blas_thread():
-            areas = self._encode(sample)
-            return self._checked(self._predict(self._fitted().state, areas, compute).on_original_scale(self.log))
+            areas = self.encode(sample)
+            return self._to_user(self._predict(self._fitted().state, areas, compute))
 
     def encode_training(self, sample: Sample) -> Training:
         observed = sample.observed()
         encoder = Encoder.fit(observed.table, pca=self.pca, max_correlation=self.max_correlation)
         areas = Areas(encoder.transform(observed.table), observed.points, observed.nodes)
-        return Training(areas, np.log(observed.target) if self.log else observed.target, sample.graph, encoder)
+        target = np.log(observed.target) if self.log else observed.target
+        return Training(areas, target, sample.graph, encoder, sample.coordinate_names)
 
     def to_record(self) -> dict[str, Any]:
         settings = {**self.get_params(), "graph": None, "crs": None if self.crs is None else str(self.crs)}
@@ -236,38 +275,46 @@ class Predictor(Generic[State]):
             raise NotFittedError(f"This {self.name} model has not been fitted. Call fit first.")
         return self.fitted_
 
-    def _keep(self, sample: Sample, fit: Fit[State], encoder: Encoder | None) -> None:
+    def _keep(self, sample: Sample, fit: Fit[State], encoder: Encoder) -> None:
+        observed = sample.observed()
+        held_out = None if fit.held_out is None else self._to_user(fit.held_out)
         self.fitted_ = Fitted(
             state=fit.state,
             encoder=encoder,
             features=list(sample.table.columns),
             keys=None if sample.graph is None else sample.keys,
             on_sphere=None if sample.points is None else sample.points.on_sphere,
-            areas=int(sample.known.sum()),
+            crs=sample.crs,
+            areas=len(observed),
             target_name=sample.target_name,
-            held_out=None if fit.held_out is None else self._checked(fit.held_out.on_original_scale(self.log)),
+            support=Support.of(observed),
+            validation=None if held_out is None else held_out.beside(observed.ids, observed.target),
             parameters=fit.parameters,
-            notes=(*(() if encoder is None else encoder.notes), *fit.notes),
+            notes=(*encoder.notes, *fit.notes),
             diagnostics=dict(fit.diagnostics),
             tables=dict(fit.tables),
         )
 
     def _predict_frame(self, X: Any, compute: Compute | None) -> Prediction:
         sample = sample_to_predict(X, self._fitted().features, id=self.id, coords=self.coords, crs=self.crs)
-        return self.predict_sample(sample, compute or Compute())
+        found = self.predict_sample(sample, compute or Compute())
+        for caution in self.cautions(sample):
+            warnings.warn(caution, DistcarWarning, stacklevel=3)
+        return found
 
-    def _encode(self, sample: Sample) -> Areas:
+    def encode(self, sample: Sample) -> Areas:
         fitted = self._fitted()
-        assert fitted.encoder is not None
-        nodes = self.locate(sample)
-        return Areas(fitted.encoder.transform(sample.table), None if fitted.on_sphere is None else sample.points, nodes)
+        nodes = self._locate(sample)
+        features = fitted.encoder.transform(sample.table, warn=False)
+        return Areas(features, None if fitted.on_sphere is None else sample.points, nodes)
 
-    def locate(self, sample: Sample) -> Ints:
+    def _locate(self, sample: Sample) -> Ints:
         """Where each area is in the fitted graph, or -1. Refuses areas that the model cannot place."""
         fitted = self._fitted()
         nodes = np.full(len(sample), -1)
         if fitted.keys is not None:
-            nodes = pd.Index(fitted.keys).get_indexer(pd.Index(sample.keys[sample.nodes]))
+            by_key = pd.Series(np.arange(len(fitted.keys)), index=fitted.keys)
+            nodes = by_key[~by_key.index.duplicated()].reindex(sample.keys[sample.nodes], fill_value=-1).to_numpy()
         if fitted.on_sphere is not None:
             if sample.points is None:
                 raise InputError(
@@ -276,6 +323,10 @@ class Predictor(Generic[State]):
             if sample.points.on_sphere != fitted.on_sphere:
                 units = "longitude and latitude" if fitted.on_sphere else "projected coordinates"
                 raise InputError(f"The model was fitted with {units}. Give the new areas in the same system.")
+            if not fitted.on_sphere and fitted.crs and sample.crs and sample.crs != fitted.crs:
+                raise InputError(
+                    f"The model was fitted in {fitted.crs}, and these areas are in {sample.crs}. Reproject them."
+                )
         elif self.needs_neighbours and (nodes < 0).any():
             raise InputError(
                 f"{(nodes < 0).sum():,} areas are not in the graph that the model was fitted with "
@@ -284,7 +335,8 @@ class Predictor(Generic[State]):
             )
         return nodes
 
-    def _checked(self, found: Prediction) -> Prediction:
+    def _to_user(self, forecast: Forecast) -> Prediction:
+        found = forecast.on_original_scale(self.log)
         broken = ~np.isfinite([found.value, found.lower, found.upper]).all(axis=0)
         if broken.any():
             raise FitError(
@@ -292,20 +344,3 @@ class Predictor(Generic[State]):
                 "the range of the areas that have a target, or choose another model."
             )
         return found
-
-
-def _check_target(observed: Sample, log: bool) -> None:
-    name, target = observed.target_name, observed.target
-    if len(observed) < FEWEST_AREAS:
-        raise InputError(f"Only {len(observed)} areas have a value of {name}; a model needs at least {FEWEST_AREAS}.")
-    if np.isinf(target).any():
-        raise InputError(
-            f"{name} is infinite in {some_of(observed.ids[np.isinf(target)])}. Correct or empty those cells."
-        )
-    if np.ptp(target) == 0:
-        raise InputError(f"{name} is {target[0]:g} in every area that has it, so there is nothing to learn.")
-    if log and (target <= 0).any():
-        raise InputError(
-            f"{name} is zero or negative in {(target <= 0).sum():,} areas ({some_of(observed.ids[target <= 0])}), "
-            "which has no logarithm. Leave out --log, or empty those cells if they stand for missing values."
-        )

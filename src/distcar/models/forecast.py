@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
-from distcar.archive import storable
 from distcar.arrays import Floats
 
 
-@storable("prediction")
 @dataclass(frozen=True)
 class Prediction:
     """The expected value of each area on the target's own scale, and an interval for the value itself."""
@@ -17,6 +16,10 @@ class Prediction:
     value: Floats
     lower: Floats
     upper: Floats
+
+    def beside(self, ids: np.ndarray, observed: Floats) -> pd.DataFrame:
+        columns = {"id": ids, "observed": observed, "prediction": self.value, "lower": self.lower, "upper": self.upper}
+        return pd.DataFrame(columns)
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,14 @@ class Forecast:
     def on_original_scale(self, log: bool) -> Prediction:
         if not log:
             return Prediction(self.mean, self.lower, self.upper)
-        return Prediction(np.exp(self.mean + self.variance / 2), np.exp(self.lower), np.exp(self.upper))
+        with np.errstate(over="ignore"):
+            return Prediction(np.exp(self.mean + self.variance / 2), np.exp(self.lower), np.exp(self.upper))
+
+
+def or_marginal(mean: Floats, variance: Floats, target: Floats) -> tuple[Floats, Floats]:
+    """Leaving out the only area of a category leaves its slope unknown; such an area gets the target's own spread."""
+    informed = variance < 25 * target.var()
+    return np.where(informed, mean, target.mean()), np.where(informed, variance, target.var(ddof=1))
 
 
 def error_bounds(errors: Floats, level: float) -> tuple[float, float]:

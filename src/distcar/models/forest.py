@@ -1,6 +1,8 @@
 """The random forest (Breiman 2001), with intervals from its out-of-bag errors (Zhang and others 2020)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from distcar.errors import InputError
 from distcar.forest.bins import Bins
 from distcar.forest.grow import Ensemble, TreeSettings
 from distcar.models.base import Fit, Predictor, State
-from distcar.models.ensembles import grow_forest
+from distcar.models.ensembles import grow_forest, grow_nested_forests
 from distcar.models.forecast import Forecast
 from distcar.models.sample import Areas, Sample, Training
 from distcar.spec.base import Count
@@ -69,6 +71,7 @@ class Forest(ForestPredictor[Grown]):
     """A random forest on the features and the coordinates."""
 
     name = "forest"
+    shared_settings = ("min_node",)
 
     def _check(self, sample: Sample) -> None:
         if sample.table.shape[1] == 0 and sample.points is None:
@@ -81,3 +84,22 @@ class Forest(ForestPredictor[Grown]):
 
     def _predict(self, state: Grown, areas: Areas, compute: Compute) -> Forecast:
         return Forecast.from_errors(state.predict(areas.with_coordinates()), state.errors, self.level)
+
+    def predict_variants(
+        self, variants: Sequence[Self], training: Training, areas: Areas, compute: Compute
+    ) -> list[Floats]:
+        """One growth serves every `min_node`."""
+        features, target = training.areas.with_coordinates(), training.target
+        bins = Bins.fit(features, fine=areas.coordinate_columns)
+        ensembles = grow_nested_forests(
+            compute,
+            Shared(bins.apply(features)),
+            target,
+            self._tree_settings(features.shape[1]).mtry,
+            [variant.min_node for variant in variants],
+            trees=self.trees,
+            seed=(self.seed, 0),
+            test=bins.apply(areas.with_coordinates()),
+        )
+        forecasts = (Forecast.from_errors(one.test, target - out_of_bag(one, target), self.level) for one in ensembles)
+        return [forecast.on_original_scale(self.log).value for forecast in forecasts]

@@ -13,7 +13,8 @@ from distcar.models.sample import Sample
 
 def sample_to_fit(X: Any, y: Any, **roles: Any) -> tuple[Sample, tuple[str, ...]]:
     """Also gives notes on what was repaired or left out."""
-    study = study_from_frame(_as_frame(X), **roles)
+    frame = _as_frame(X)
+    study = study_from_frame(frame, **roles)
     if isinstance(y, str):
         name = study.column(y, "target")
         target, taken = study.numbers(name, "target"), [name]
@@ -23,12 +24,13 @@ def sample_to_fit(X: Any, y: Any, **roles: Any) -> tuple[Sample, tuple[str, ...]
         if name in study.table and study.table[name].equals(pd.Series(target)):
             taken = [name]
     features, notes = choose_features(study, features=[], exclude=[], taken=taken)
-    return Sample.from_study(study, list(features), target, name), (*study.notes, *notes)
+    sample = Sample.from_study(study, features, labels=None if roles["id"] else frame.index)
+    return sample.with_target(target, name), (*study.notes, *notes)
 
 
 def sample_to_predict(X: Any, features: list[str], **roles: Any) -> Sample:
-    study = study_from_frame(_as_frame(X), **roles)
-    return Sample.for_features(study, features)
+    frame = _as_frame(X)
+    return Sample.from_study(study_from_frame(frame, **roles), features, labels=None if roles["id"] else frame.index)
 
 
 def _as_frame(X: Any) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """Areas as a prediction model receives them: first as read, then encoded as arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,10 @@ import pandas as pd
 from distcar.arrays import Bools, Floats, Ints
 from distcar.data.features import Encoder
 from distcar.data.study import Study
+from distcar.errors import InputError, some_of
 from distcar.graph import Graph, Points
+
+FEWEST_AREAS = 10
 
 
 @dataclass(frozen=True)
@@ -27,28 +31,36 @@ class Sample:
     nodes: Ints
     keys: Ints
     target_name: str = "the target"
+    coordinate_names: tuple[str, ...] = ("x", "y")
+    crs: str | None = None
 
     @classmethod
-    def from_study(cls, study: Study, features: list[str], target: Floats, target_name: str = "the target") -> "Sample":
-        table = study.table[features]
-        # Row numbers and even ids recur in unrelated tables, so an area is the same only if more than they agree.
-        named = not np.array_equal(study.ids, (np.arange(len(table)) + 1).astype(str)) and not np.array_equal(
-            study.ids, np.arange(len(table)).astype(str)
-        )
-        identity = pd.DataFrame({"id": study.ids})
+    def from_study(cls, study: Study, features: Sequence[str], *, labels: Sequence[object] | None) -> "Sample":
+        """The areas with no target yet. `labels` stand in for ids where no column holds them."""
+        table = study.table[[study.column(name, "feature") for name in features]].set_axis(list(features), axis=1)
+        # Ids and row numbers recur in unrelated tables, so an area is the same only if more than they agree.
+        identity = [pd.Series(study.ids if labels is None else [str(label) for label in labels])]
         if study.points is not None:
-            identity[["x", "y"]] = study.points.xy
-        if not named:
-            identity = pd.concat([identity, table], axis=1, ignore_index=True)
-        keys = pd.util.hash_pandas_object(identity, index=False).to_numpy()
-        return cls(study.ids, table, target, study.points, study.graph, np.arange(len(table)), keys, target_name)
+            identity.append(pd.DataFrame(study.points.xy))
+        if labels is not None:
+            identity.append(table)
+        keys = pd.util.hash_pandas_object(pd.concat(identity, axis=1, ignore_index=True), index=False).to_numpy()
+        unknown = np.full(len(table), np.nan)
+        sample = cls(study.ids, table, unknown, study.points, study.graph, np.arange(len(table)), keys, crs=study.crs)
+        return replace(sample, coordinate_names=study.roles[-2:]) if len(study.roles) >= 2 else sample
 
-    @classmethod
-    def for_features(cls, study: Study, features: list[str]) -> "Sample":
-        """Areas to predict with a model that was fitted on `features`."""
-        headers = [study.column(name, "feature") for name in features]
-        sample = cls.from_study(study, headers, np.full(len(study.ids), np.nan))
-        return replace(sample, table=sample.table.set_axis(features, axis=1))
+    def with_target(self, target: Floats, name: str) -> "Sample":
+        return replace(self, target=target, target_name=name)
+
+    def hiding(self, rows: Ints) -> "Sample":
+        """The same areas, without the targets of `rows`."""
+        target = self.target.copy()
+        target[rows] = np.nan
+        return replace(self, target=target)
+
+    def to_predict(self, rows: Ints) -> "Sample":
+        """These areas alone, without their targets."""
+        return replace(self.take(rows), target=np.full(len(rows), np.nan))
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -69,6 +81,25 @@ class Sample:
 
     def observed(self) -> "Sample":
         return self if self.known.all() else self.take(np.flatnonzero(self.known))
+
+    def check_target(self, log: bool) -> None:
+        observed = self.observed()
+        name, target = observed.target_name, observed.target
+        if len(observed) < FEWEST_AREAS:
+            raise InputError(
+                f"Only {len(observed)} areas have a value of {name}; a model needs at least {FEWEST_AREAS}."
+            )
+        if np.isinf(target).any():
+            raise InputError(
+                f"{name} is infinite in {some_of(observed.ids[np.isinf(target)])}. Correct or empty those cells."
+            )
+        if np.ptp(target) == 0:
+            raise InputError(f"{name} is {target[0]:g} in every area that has it, so there is nothing to learn.")
+        if log and (target <= 0).any():
+            raise InputError(
+                f"{name} is zero or negative in {(target <= 0).sum():,} areas ({some_of(observed.ids[target <= 0])}), "
+                "which has no logarithm. Leave out --log, or empty those cells if they stand for missing values."
+            )
 
 
 @dataclass(frozen=True)
@@ -107,6 +138,7 @@ class Training:
     target: Floats
     graph: Graph | None
     encoder: Encoder
+    coordinate_names: tuple[str, ...] = ("x", "y")
 
     def __len__(self) -> int:
         return len(self.target)

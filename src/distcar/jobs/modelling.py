@@ -1,0 +1,108 @@
+"""What `predict` and `compare` share: a spec's columns become a sample, and its settings a recipe for each model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distcar.data.features import Encoder, choose_features
+from distcar.data.study import DEFAULT_NEIGHBOURS, Study
+from distcar.errors import InputError, some_of
+from distcar.evaluation.registry import model_class
+from distcar.evaluation.tuning import Recipe
+from distcar.models.sample import Sample
+from distcar.spec.prediction import ModellingSpec
+
+# Settings whose lists are tuning grids, and those that go to a model as they are.
+TUNABLE = ("neighbours", "trees", "mtry", "min_node", "iterations", "bandwidth", "local_weight")
+WHOLE = ("linear", "engine")
+# A feature this closely tied to the target is likely to be the target in another form.
+SUSPECT_CORRELATION = 0.995
+
+
+def flag(setting: str) -> str:
+    return f"--{setting.replace('_', '-')}"
+
+
+def is_given(spec: ModellingSpec, setting: str) -> bool:
+    return bool(getattr(spec, setting) != type(spec).model_fields[setting].default)
+
+
+def features_of(spec: ModellingSpec, study: Study, targets: Sequence[str]) -> tuple[Sample, list[str]]:
+    """The areas and their features, with no target yet, and notes on the columns left out."""
+    wanted = [*spec.features, *spec.linear] if spec.features else []
+    features, notes = choose_features(study, features=wanted, exclude=spec.exclude, taken=targets)
+    return Sample.from_study(study, features, labels=None if spec.id else list(study.ids)), notes
+
+
+def with_target(areas: Sample, study: Study, target: str) -> tuple[Sample, list[str]]:
+    """Also gives notes on features that give the target away."""
+    sample = areas.with_target(study.numbers(target, "target"), target)
+    ranks = sample.observed().table.select_dtypes("number").rank()
+    with np.errstate(invalid="ignore", divide="ignore"):
+        ties = ranks.corrwith(pd.Series(sample.target[sample.known]).rank()).abs() if len(ranks) > 10 else pd.Series()
+    suspects = [name for name, tie in ties.items() if tie > SUSPECT_CORRELATION and ranks[name].count() > 10]
+    note = f"{some_of(suspects)} ranks the areas just as {target} does. If it is made from {target}, --exclude it."
+    return sample, [note] if suspects else []
+
+
+def make_recipe(name: str, spec: ModellingSpec, study: Study, folds: int) -> Recipe:
+    """The model with those of the spec's settings that it has. A list of several values becomes a grid."""
+    model = model_class(name)(log=spec.log, level=spec.level, seed=spec.seed)
+    model.set_params(pca=tuple(spec.pca), max_correlation=spec.max_correlation)
+    # Kept in a saved model, so that it reads a frame of new areas as this table was read.
+    model.set_params(id=spec.id and study.roles[0], coords=study.roles[-2:] if spec.coords else None, crs=spec.crs)
+    settings, grid = model.get_params(), {}
+    for setting in TUNABLE:
+        values = list(dict.fromkeys(getattr(spec, setting)))
+        if setting not in settings or (setting == "neighbours" and study.graph is not None):
+            continue
+        if len(values) == 1:
+            model.set_params(**{setting: values[0]})
+        elif values:
+            grid[setting] = values
+    model.set_params(**{setting: getattr(spec, setting) for setting in WHOLE if setting in settings})
+    return Recipe(model, grid, folds, spec.cv or "random", spec.search)
+
+
+def settings_notes(spec: ModellingSpec, recipes: Sequence[Recipe], sample: Sample) -> list[str]:
+    """Says which settings could not be honoured. Also checks the reductions, which only encoding can."""
+    names = some_of((recipe.model.name for recipe in recipes), most=20)
+    offered = {setting for recipe in recipes for setting in recipe.model.get_params()}
+    unused = [setting for setting in (*TUNABLE, *WHOLE) if is_given(spec, setting) and setting not in offered]
+    notes = [f"{flag(setting)} had no effect: it is not a setting of {names}." for setting in unused]
+    if spec.neighbours and "neighbours" in offered and sample.graph is not None:
+        notes.append("--neighbours had no effect: the neighbours come from the boundaries or the graph file.")
+    if is_given(spec, "search") and not any(recipe.grid for recipe in recipes):
+        notes.append("--search had no effect: no setting has several values to choose among.")
+    if spec.pca or spec.mtry:
+        width = len(Encoder.fit(sample.observed().table, pca=spec.pca, max_correlation=spec.max_correlation).names)
+        if "mtry" in offered and max(spec.mtry, default=0) > width:
+            notes.append(
+                f"--mtry {max(spec.mtry)} is more than the {width} columns that the features make. A forest tries at "
+                "most all of its columns, with any that its model adds."
+            )
+    return notes
+
+
+def resolved_settings(spec: ModellingSpec, recipes: Sequence[Recipe], sample: Sample) -> dict[str, Any]:
+    """The features, and the defaults on which every model that has the setting agrees."""
+    resolved: dict[str, Any] = {"features": list(sample.table.columns)}
+    for setting in TUNABLE:
+        defaults = {getattr(recipe.model, setting) for recipe in recipes if hasattr(recipe.model, setting)}
+        if setting == "neighbours" and defaults == {None} and sample.graph is None and sample.points is not None:
+            defaults = {min(DEFAULT_NEIGHBOURS, int(sample.known.sum()) - 1)}
+        if not getattr(spec, setting) and len(defaults) == 1 and None not in defaults:
+            resolved[setting] = list(defaults)
+    return resolved
+
+
+def refuse_repeats(names: Sequence[str], setting: str) -> None:
+    if repeated := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
+        raise InputError(f"{flag(setting)} names {some_of(repeated)} more than once.")
+
+
+def amount(value: float) -> str:
+    """A number for a sentence: whole if it is large, else to three figures."""
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"

@@ -1,0 +1,240 @@
+"""The predict job: fit on the areas that have a target, or take a saved model, and predict every area."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distcar.compute import Compute
+from distcar.data.study import Study
+from distcar.errors import FitError, InputError, some_of
+from distcar.evaluation.cross_validation import cross_predict
+from distcar.evaluation.explanation import HELD_OUT_SHARE, explain
+from distcar.evaluation.folds import check_folds, make_folds, random_holdout
+from distcar.evaluation.scores import coverage_caution, score
+from distcar.evaluation.tuning import Recipe
+from distcar.graph import morans_i
+from distcar.jobs import predict_saved
+from distcar.jobs.modelling import (
+    TUNABLE,
+    amount,
+    features_of,
+    flag,
+    is_given,
+    make_recipe,
+    refuse_repeats,
+    resolved_settings,
+    settings_notes,
+    with_target,
+)
+from distcar.jobs.result import Result
+from distcar.models.base import Predictor
+from distcar.models.sample import Sample
+from distcar.spec import PredictSpec
+
+FOLDS = 10
+MORAN_PERMUTATIONS = 199
+PREDICTION_COLUMNS = ["id", "observed", "prediction", "lower", "upper"]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`samples` has one entry for each target."""
+
+    spec: PredictSpec
+    study: Study
+    recipe: Recipe
+    samples: list[Sample]
+    notes: list[str]
+
+
+def plan(spec: PredictSpec, study: Study) -> Plan | predict_saved.Plan:
+    if spec.from_model is not None:
+        return predict_saved.plan(spec, study)
+    targets = [study.column(name, "target") for name in spec.target]
+    refuse_repeats(targets, "target")
+    areas, notes = features_of(spec, study, targets)
+    recipe = make_recipe(spec.model, spec, study, spec.folds or FOLDS)
+    if recipe.model.cross_validates:
+        recipe.model.set_params(folds=spec.folds, cv=spec.cv)
+
+    samples = []
+    for target in targets:
+        sample, suspects = with_target(areas, study, target)
+        recipe.check(sample)
+        if not recipe.model.gives_held_out:
+            check_folds(sample, recipe.folds, spec.cv)
+        if spec.explain:
+            random_holdout(sample, HELD_OUT_SHARE, spec.seed, repeat=0)
+        samples.append(sample)
+        notes += suspects
+    notes += settings_notes(spec, [recipe], samples[0])
+    if recipe.model.gives_held_out and not recipe.cross_validates:
+        unused = [setting for setting in ("folds", "cv") if is_given(spec, setting)]
+        notes += [
+            f"{flag(setting)} had no effect: {spec.model} with fixed settings uses no folds." for setting in unused
+        ]
+
+    resolved = {"target": targets, **resolved_settings(spec, [recipe], samples[0])}
+    if recipe.grid:
+        resolved |= {"folds": recipe.folds, "cv": recipe.cv}
+    return Plan(spec.model_copy(update=resolved), study, recipe, samples, notes)
+
+
+def run(plan: Plan | predict_saved.Plan, compute: Compute) -> Result:
+    if isinstance(plan, predict_saved.Plan):
+        return predict_saved.run(plan, compute)
+    if len(plan.samples) == 1:
+        return _predict_target(plan, plan.samples[0], compute)
+    branches = {sample.target_name: partial(_try_target, plan, sample) for sample in plan.samples}
+    return _combine(dict(zip(branches, compute.side_by_side(branches), strict=True)))
+
+
+def _try_target(plan: Plan, sample: Sample, compute: Compute) -> Result | str:
+    """The target's result, or why it has none."""
+    try:
+        result = _predict_target(plan, sample, compute)
+    except (FitError, InputError, np.linalg.LinAlgError) as error:
+        return str(error)
+    compute.announce(result.findings[0])
+    return result
+
+
+def _predict_target(plan: Plan, sample: Sample, compute: Compute) -> Result:
+    """An area with no target is predicted from all the data; one with a target, from all but that value."""
+    spec, name = plan.spec, sample.target_name
+    model = plan.recipe.fit(sample, compute)
+    validation = _validation(model, sample, plan, compute.within("validation"))
+    wanted = sample.to_predict(np.flatnonzero(~sample.known))
+    predictions, warnings = validation.set_axis(np.flatnonzero(sample.known)), list(model.fitted_.notes)
+    if len(wanted):
+        predicted = model.predict_sample(wanted, compute).beside(wanted.ids, wanted.target)
+        predictions = pd.concat([predictions, predicted.set_axis(np.flatnonzero(~sample.known))]).sort_index()
+        warnings += model.cautions(wanted)
+    warnings += coverage_caution(model.name, validation, spec.level)
+
+    tables = {"predictions": predictions, "validation": validation, **model.tables_}
+    if model.parameters_ is not None:
+        tables["parameters"] = model.parameters_
+    settings = {
+        setting: value for setting, value in model.get_params().items() if setting in TUNABLE and value is not None
+    }
+    diagnostics: dict[str, Any] = {
+        "model": model.name,
+        "settings": settings,
+        "areas_observed": len(validation),
+        "areas_predicted": len(wanted),
+        "held_out": score(validation),
+        **model.fitted_.diagnostics,
+    }
+    findings = _findings(plan, model, sample, predictions, diagnostics)
+    result = Result(
+        tables, findings, warnings, diagnostics, {_model_file(plan, name): model.save} if spec.save_model else {}
+    )
+    result = _with_residuals(result, plan, sample, predictions)
+    if spec.explain and sample.table.shape[1]:
+        result = _with_explanation(result, model, sample, compute.within("importance"))
+    return replace(result, tables={key: table.assign(target=name) for key, table in result.tables.items()})
+
+
+def _validation(model: Predictor[Any], sample: Sample, plan: Plan, compute: Compute) -> pd.DataFrame:
+    if model.validation_ is not None:
+        return model.validation_
+    folds = make_folds(sample, min(plan.recipe.folds, int(sample.known.sum())), plan.recipe.cv, plan.spec.seed)
+    found = compute.step("held out", partial(cross_predict, Recipe(model.with_settings()), sample, folds, compute))
+    return found.sort_values("row", ignore_index=True)[PREDICTION_COLUMNS]
+
+
+def _findings(
+    plan: Plan, model: Predictor[Any], sample: Sample, predictions: pd.DataFrame, diagnostics: dict[str, Any]
+) -> list[str]:
+    name, scores, level = sample.target_name, diagnostics["held_out"], f"{100 * plan.spec.level:g}%"
+    new, observed = predictions["prediction"][~sample.known], sample.target[sample.known]
+    if len(new):
+        opening = (
+            f"{model.name} predicted {name} for {len(new):,} areas from the {len(observed):,} that have it. The median "
+            f"prediction is {amount(new.median())}, against {amount(np.median(observed))} where it is observed."
+        )
+    else:
+        opening = f"Every area has {name}, so {model.name} predicted each of the {len(observed):,} from the others."
+    findings = [
+        opening,
+        f"With its own value hidden, an observed area's {name} is typically missed by {amount(scores['mae'])} "
+        f"(RMSE {amount(scores['rmse'])}), and {scores['coverage']:.1%} of the {level} intervals hold the true value.",
+    ]
+    if plan.recipe.grid:
+        chosen = ", ".join(f"{setting} {getattr(model, setting)}" for setting in plan.recipe.grid)
+        findings.append(f"Of {len(model.tables_['tuning']):,} settings, cross-validation chose {chosen} for {name}.")
+    if "weights" in model.tables_:
+        used = model.tables_["weights"].query("weight >= 0.005").sort_values("weight", ascending=False)
+        blend = ", ".join(f"{row.weight:.0%} {row.model}" for row in used.itertuples())
+        findings.append(
+            f"The blend for {name} is {blend}. From {diagnostics['validation']}, expect an RMSE of about "
+            f"{amount(diagnostics['expected_rmse'])} in the areas predicted."
+        )
+    return findings
+
+
+def _with_residuals(result: Result, plan: Plan, sample: Sample, predictions: pd.DataFrame) -> Result:
+    """Moran's I of the held-out errors, and on request their clusters."""
+    points = sample.points
+    if sample.graph is None and (points is None or not np.ptp(points.xy, axis=0).any()):
+        return result
+    adjacency = plan.study.neighbourhood(result.diagnostics["settings"].get("neighbours")).adjacency
+    observed, predicted = predictions[["observed", "prediction"]].to_numpy().T
+    residuals = np.log(observed / predicted) if plan.spec.log else observed - predicted
+    moran = morans_i(residuals, adjacency, permutations=MORAN_PERMUTATIONS, seed=plan.spec.seed)
+    if not np.isfinite(moran.statistic):
+        return result
+    verdict = "are alike in neighbouring areas" if moran.p_value < 0.05 else "do not cluster in space"
+    finding = (
+        f"The errors in {sample.target_name} {verdict} (Moran's I {moran.statistic:.3f}, p = {moran.p_value:.2g})."
+    )
+    tables = dict(result.tables)
+    if plan.spec.explain:
+        from distcar.graph.lisa import lisa
+
+        clusters = lisa(residuals, adjacency, seed=plan.spec.seed)
+        tables["lisa"] = pd.DataFrame({"id": sample.ids, "residual": residuals, **clusters._asdict()})
+    diagnostics = {**result.diagnostics, "moran_i": moran.statistic, "moran_p": moran.p_value}
+    return replace(result, tables=tables, findings=[*result.findings, finding], diagnostics=diagnostics)
+
+
+def _with_explanation(result: Result, model: Predictor[Any], sample: Sample, compute: Compute) -> Result:
+    try:
+        found = explain(model, sample, compute)
+    except (InputError, FitError) as error:
+        warning = f"There is no importance table, because the model could not be refitted on 80% of the areas. {error}"
+        return replace(result, warnings=[*result.warnings, warning])
+    leading = found.importance.query("importance > 0")["feature"][:3]
+    finding = f"The predictions of {sample.target_name} lean most on {some_of(leading)}."
+    tables = {**result.tables, "importance": found.importance, "dependence": found.dependence}
+    return replace(result, tables=tables, findings=result.findings + ([finding] if len(leading) else []))
+
+
+def _model_file(plan: Plan, target: str) -> str:
+    if len(plan.samples) == 1:
+        return "model.distcar"
+    return f"model-{plan.spec.target.index(target) + 1}-{re.sub('[^A-Za-z0-9_]+', '_', target)[:40]}.distcar"
+
+
+def _combine(outcomes: dict[str, Result | str]) -> Result:
+    results = {target: result for target, result in outcomes.items() if isinstance(result, Result)}
+    failures = {target: reason for target, reason in outcomes.items() if isinstance(reason, str)}
+    warnings = [f"{target} could not be predicted. {reason}" for target, reason in failures.items()]
+    if not results:
+        raise FitError(" ".join(warnings))
+    names = dict.fromkeys(name for result in results.values() for name in result.tables)
+    return Result(
+        tables={
+            name: pd.concat([one.tables[name] for one in results.values() if name in one.tables], ignore_index=True)
+            for name in names
+        },
+        findings=[finding for result in results.values() for finding in result.findings],
+        warnings=warnings + [f"{target}: {warning}" for target, one in results.items() for warning in one.warnings],
+        diagnostics={"targets": {target: dict(one.diagnostics) for target, one in results.items()}, "failed": failures},
+        files={name: write for result in results.values() for name, write in result.files.items()},
+    )
