@@ -24,5 +24,6 @@ lint: install
 	$(BIN)/buf lint protos
 
 protos: install
-	PATH="$(CURDIR)/$(BIN):$$PATH" python -m grpc_tools.protoc -I protos --python_out=src --mypy_out=src \
-		--grpc_python_out=src protos/distcar/v1/*.proto
+	$(BIN)/python -m grpc_tools.protoc -I protos --plugin=$(BIN)/protoc-gen-mypy --python_out=src --mypy_out=src \
+		protos/distcar/v1/*.proto
+	$(BIN)/python -m grpc_tools.protoc -I protos --grpc_python_out=src protos/distcar/v1/service.proto

@@ -20,8 +20,8 @@ import ray
 from distcar import __version__
 from distcar.compute.fair_queue import FairQueue, Stored, Unit
 from distcar.compute.ray_seat import Seat
-from distcar.compute.ray_worker import Outcome
-from distcar.errors import DistcarError, FitError
+from distcar.compute.ray_worker import NoWorkersError, Outcome
+from distcar.errors import FitError
 
 TICK_SECONDS = 0.25
 DEATHS_PER_UNIT = 4
@@ -46,6 +46,7 @@ class PoolReport:
     units_waiting: int
     shared_values: int
     counts: Counter[str]
+    problem: str | None
 
 
 class Dispatcher:
@@ -58,6 +59,7 @@ class Dispatcher:
         self._stored: set[int] = set()
         self._counts: Counter[str] = Counter()
         self._failed_starts = 0
+        self._problem: str | None = None
         self._paused_until = 0.0
         self._ended: BaseException | None = None
         self._ending = threading.Lock()
@@ -73,7 +75,7 @@ class Dispatcher:
     def submit(self, unit: Unit) -> None:
         with self._ending:
             if self._ended is not None:
-                raise DistcarError("The Ray pools are closed.") from self._ended
+                raise NoWorkersError("The Ray pools are closed.") from self._ended
             self._post(self._queue.add, unit)
 
     def abandon(self, unit: Unit) -> None:
@@ -87,7 +89,7 @@ class Dispatcher:
 
     def close(self) -> None:
         def stop() -> None:
-            raise DistcarError("The Ray pools were closed before the work was done.")
+            raise NoWorkersError("the pools were closed.")
 
         self._post(stop)
         self._thread.join()
@@ -106,8 +108,9 @@ class Dispatcher:
             with self._ending:
                 self._ended = error
             self._read_inbox(0)
+            failure = Outcome.of_error(NoWorkersError(f"The work on Ray stopped: {error}"))
             for unit in [*self._queue.drain(), *(unit for seat in self._seats for unit in seat.units)]:
-                unit.on_outcome(Outcome.of_error(error))
+                unit.on_outcome(failure)
 
     def _read_inbox(self, timeout: float) -> None:
         try:
@@ -226,7 +229,7 @@ class Dispatcher:
         if version != __version__:
             self._fail_start(seat, f"it has distcar {version}")
             return
-        self._failed_starts = 0
+        self._failed_starts, self._problem = 0, None
         seat.settle_on(node)
         seat.since = time.monotonic()
 
@@ -237,9 +240,9 @@ class Dispatcher:
         self._paused_until = time.monotonic() + RESTART_PAUSE_SECONDS
         self._failed_starts += 1
         if self._failed_starts >= FAILED_STARTS and not any(seat.ready for seat in self._seats):
-            error = DistcarError(f"No Ray worker will start ({cause}). Install distcar {__version__} on every node.")
+            self._problem = f"No Ray worker will start ({cause}). Install distcar {__version__} on every node."
             for unit in self._queue.drain():
-                unit.on_outcome(Outcome.of_error(error))
+                unit.on_outcome(Outcome.of_error(NoWorkersError(self._problem)))
 
     def _forget(self, key: int) -> None:
         self._stored.discard(key)
@@ -250,7 +253,7 @@ class Dispatcher:
         states = Counter("pending" if not seat.ready else "busy" if seat.units else "idle" for seat in self._seats)
         counts, self._counts = self._counts, Counter()
         seats = {state: states[state] for state in ("pending", "idle", "busy")}
-        return PoolReport(seats, len(self._queue), len(self._stored), counts)
+        return PoolReport(seats, len(self._queue), len(self._stored), counts, self._problem)
 
 
 def _is_short(unit: Unit) -> bool:

@@ -20,9 +20,13 @@ import cloudpickle
 from distcar import __version__, tally
 from distcar.compute.backend import Shared
 from distcar.compute.blas import one_blas_thread
-from distcar.errors import DistcarWarning
+from distcar.errors import DistcarError, DistcarWarning
 
 T = TypeVar("T")
+
+
+class NoWorkersError(DistcarError):
+    """Ray failed, through no fault of the job, which can be resumed when Ray is back."""
 
 
 @dataclass(frozen=True)
@@ -34,10 +38,11 @@ class Outcome:
     seconds: float = 0.0
     warnings: tuple[str, ...] = ()
     counts: Mapping[str, int] = field(default_factory=dict)
+    no_workers: bool = False
 
     @classmethod
     def of_error(cls, error: BaseException) -> "Outcome":
-        return cls(pack_error(error), failed=True)
+        return cls(pack_error(error), failed=True, no_workers=isinstance(error, NoWorkersError))
 
     def settle(self, future: Future[Any]) -> None:
         if not future.set_running_or_notify_cancel():

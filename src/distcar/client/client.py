@@ -1,0 +1,188 @@
+"""Submitting jobs to a server, following them and fetching their results."""
+
+import os
+import tempfile
+import uuid
+import zipfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+from typing import Any, Self
+
+import grpc
+
+from distcar.client.channel import Channel, ServerError
+from distcar.errors import CancelledError, DistcarError, FitError, InputError
+from distcar.jobs.folder import result_folder
+from distcar.service.messages import enum_number, job_from_message, spec_to_message
+from distcar.service.model import Cause, Job, JobProgress, JobState
+from distcar.spec import JobSpec, parse_spec
+from distcar.v1 import service_pb2 as pb
+from distcar.v1 import spec_pb2
+
+CHUNK_BYTES = 2**20
+CALL_SECONDS = 60.0
+# A file written "server:zones.gpkg" is not uploaded: it lies under the server's data root.
+ON_SERVER = "server:"
+
+_ERRORS: dict[Cause, type[DistcarError]] = {Cause.INPUT: InputError, Cause.FIT: FitError}
+
+
+class Client:
+    """A connection to `distcar serve` at HOST:PORT, which threads may share.
+
+    `token` and `ca` (the certificate that signed the server's) default to DISTCAR_TOKEN and DISTCAR_CA. Once the
+    server has answered, calls outlast a restart or a full queue for up to `patience_seconds`. Bad input raises
+    InputError, and other trouble ServerError.
+    """
+
+    def __init__(
+        self,
+        server: str,
+        token: str | None = None,
+        *,
+        ca: str | os.PathLike[str] | None = None,
+        patience_seconds: float = 600.0,
+    ) -> None:
+        token = token or os.environ.get("DISTCAR_TOKEN", "").strip()
+        ca = ca or os.environ.get("DISTCAR_CA")
+        self._channel = Channel(server, token, Path(ca) if ca else None, patience_seconds)
+        self._stub, self._metadata = self._channel.stub, self._channel.metadata
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._channel.close()
+
+    def submit(self, spec: JobSpec | Mapping[str, Any], *, request_id: str | None = None) -> Job:
+        """Upload the spec's files and queue the job. Submitting the same `request_id` again gives the first job."""
+        spec = parse_spec(spec) if isinstance(spec, Mapping) else spec
+        uploads: dict[str, str] = {}
+
+        def place(name: str) -> spec_pb2.InputFile:
+            if name.startswith(ON_SERVER):
+                return spec_pb2.InputFile(path=name.removeprefix(ON_SERVER))
+            if name not in uploads:
+                uploads[name] = self._upload(Path(name).expanduser())
+            return spec_pb2.InputFile(upload_id=uploads[name])
+
+        try:
+            request = pb.SubmitJobRequest(spec=spec_to_message(spec, place), request_id=request_id or str(uuid.uuid4()))
+            return job_from_message(self._call(self._stub.SubmitJob, request, timeout=None).job)
+        finally:
+            for upload_id in uploads.values():
+                # If this fails the upload expires.
+                with suppress(grpc.RpcError):
+                    self._stub.DeleteUpload(pb.DeleteUploadRequest(upload_id=upload_id), 5, self._metadata)
+
+    def get(self, job_id: str) -> Job:
+        return job_from_message(self._call(self._stub.GetJob, pb.GetJobRequest(job_id=job_id)).job)
+
+    def list(self, state: JobState | str | None = None) -> list[Job]:
+        """Your jobs, newest first, without their findings and warnings."""
+        request = pb.ListJobsRequest(
+            page_size=500, state=enum_number(pb.Job.State.DESCRIPTOR, state) if state else None
+        )
+        jobs = []
+        while True:
+            page = self._call(self._stub.ListJobs, request)
+            jobs += [job_from_message(job) for job in page.jobs]
+            if not page.next_page_token:
+                return jobs
+            request.page_token = page.next_page_token
+
+    def watch(self, job_id: str) -> Iterator[Job]:
+        """The job each time that it changes, until it ends."""
+        request, last = pb.WatchJobRequest(job_id=job_id), None
+        for response in self._channel.stream(lambda: self._stub.WatchJob(request, metadata=self._metadata)):
+            if (job := job_from_message(response.job)) != last:
+                yield (last := job)
+
+    def wait(
+        self,
+        job_id: str,
+        on_progress: Callable[[JobProgress], None] | None = None,
+        on_finding: Callable[[str], None] | None = None,
+    ) -> Job:
+        """The job once it has succeeded; otherwise its error is raised. `on_finding` hears of each part as it ends."""
+        heard: set[str] = set()
+        for job in self.watch(job_id):
+            if job.state is JobState.SUCCEEDED:
+                return job
+            if job.error:
+                raise _ERRORS.get(job.error.cause, ServerError)(job.error.message)
+            if on_progress and job.progress:
+                on_progress(job.progress)
+            for finding in job.findings:
+                if on_finding and finding not in heard:
+                    heard.add(finding)
+                    on_finding(finding)
+        raise CancelledError(f"Job {job_id} was cancelled.")
+
+    def cancel(self, job_id: str) -> Job:
+        return job_from_message(self._call(self._stub.CancelJob, pb.CancelJobRequest(job_id=job_id)).job)
+
+    def delete(self, job_id: str) -> None:
+        self._call(self._stub.DeleteJob, pb.DeleteJobRequest(job_id=job_id))
+
+    def fetch(self, job_id: str, out: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+        """Download the result folder, which appears whole or not at all."""
+        files = self._call(self._stub.ListFiles, pb.ListFilesRequest(job_id=job_id)).files
+        with result_folder(Path(out), overwrite=overwrite) as folder:
+            for file in files:
+                name = PurePosixPath(file.name)
+                if name.is_absolute() or ".." in name.parts or "\\" in file.name:
+                    raise ServerError(f"The server named a file outside the result folder: {file.name!r}.")
+                self._download(job_id, file, folder / name)
+        return Path(out)
+
+    def _call(self, method: Any, request: Any, timeout: float | None = CALL_SECONDS) -> Any:
+        return self._channel.call(lambda: method(request, timeout, self._metadata))
+
+    def _upload(self, path: Path) -> str:
+        from distcar.data.files import shapefile_parts
+
+        if not path.is_file():
+            raise InputError(f"There is no file {path}.")
+        parts = shapefile_parts(path)
+        if not parts:
+            return self._send(path, path.name)
+        with tempfile.TemporaryDirectory() as folder:
+            bundle = Path(folder) / "shapefile.zip"
+            with zipfile.ZipFile(bundle, "w", strict_timestamps=False) as archive:
+                for part in dict.fromkeys([path, *parts]):
+                    archive.write(part, part.name)
+            return self._send(bundle, path.name)
+
+    def _send(self, path: Path, name: str) -> str:
+        def attempt() -> pb.UploadResponse:
+            # Opened here, because gRPC hides an error that is raised while it draws the requests.
+            with path.open("rb") as file:
+
+                def requests() -> Iterator[pb.UploadRequest]:
+                    yield pb.UploadRequest(header=pb.UploadHeader(name=name, size_bytes=path.stat().st_size))
+                    with suppress(ValueError):  # the server has refused, and the file is closed
+                        while chunk := file.read(CHUNK_BYTES):
+                            yield pb.UploadRequest(chunk=chunk)
+
+                return self._stub.Upload(requests(), metadata=self._metadata)
+
+        name = name.encode(errors="replace").decode().replace("\\", "_")
+        return self._channel.call(attempt).upload_id
+
+    def _download(self, job_id: str, remote: pb.ResultFile, path: Path) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("wb") as file:
+
+            def rest() -> Iterator[pb.DownloadFileResponse]:
+                request = pb.DownloadFileRequest(job_id=job_id, name=remote.name, offset=file.tell())
+                return self._stub.DownloadFile(request, metadata=self._metadata)
+
+            for response in self._channel.stream(rest):
+                file.write(response.chunk)
+            if file.tell() != remote.size_bytes:
+                raise ServerError(f"{remote.name} arrived with {file.tell():,} of its {remote.size_bytes:,} bytes.")

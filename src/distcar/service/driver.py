@@ -1,0 +1,159 @@
+"""A driver: the process that reads one job's input, steers its fit and writes its result, then takes the next.
+
+Reading and drawing hold the GIL, and a hostile file can crash a library, so none of it happens in the front end.
+Drivers are forked from a template that has already spent the seconds that the imports take.
+"""
+
+import faulthandler
+import gc
+import importlib
+import os
+import pkgutil
+import queue
+import signal
+import socket
+import threading
+import time
+from contextlib import closing, suppress
+from multiprocessing.connection import Connection
+
+from distcar import tally
+from distcar.compute import Compute, Progress
+from distcar.compute.ray_worker import NoWorkersError
+from distcar.data import files
+from distcar.errors import DistcarError, InputError
+from distcar.jobs.runner import Prepared, execute, prepare
+from distcar.service.child import die_with_descendants
+from distcar.service.folder import JobFolder
+from distcar.service.logs import trace
+from distcar.service.model import Cause, Failure, JobProgress
+from distcar.service.protocol import LINE_DOWN, Checked, Failed, Finding, Interrupted, Order, Sender, Succeeded, Verdict
+from distcar.service.refusals import disk_full, is_disk_full
+from distcar.service.relay import Relay
+from distcar.spec import FILE_FIELDS, SPEC_KINDS, parse_spec
+
+PROGRESS_INTERVAL_SECONDS = 0.2
+MOST_MESSAGE_CHARACTERS = 4000
+
+
+def main(line: socket.socket) -> None:
+    """The template: fork a driver for each socket that the front end sends. It must never start a thread."""
+    _import_ahead()
+    gc.freeze()
+    signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+    while True:
+        try:
+            _, (descriptor,), _, _ = socket.recv_fds(line, 1, 1)
+        except (OSError, ValueError):
+            die_with_descendants()
+        if os.fork() == 0:
+            try:
+                line.close()
+                _become_driver(descriptor)
+            finally:
+                os._exit(1)
+        os.close(descriptor)
+
+
+def _import_ahead() -> None:
+    report = [module.name for module in pkgutil.iter_modules(importlib.import_module("distcar.report").__path__)]
+    for name in [*(f"jobs.{kind}" for kind in SPEC_KINDS), *(f"report.{name}" for name in report)]:
+        # Only a saving: a module that cannot be imported will fail the job that needs it, and tell its owner.
+        with suppress(Exception):
+            importlib.import_module(f"distcar.{name}")
+
+
+def _become_driver(descriptor: int) -> None:
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+    os.set_inheritable(descriptor, False)
+    # What libraries print may quote the data, so only the stack of a crash reaches the log.
+    faulthandler.enable(os.dup(2))
+    nowhere = os.open(os.devnull, os.O_WRONLY)
+    os.dup2(nowhere, 1)
+    os.dup2(nowhere, 2)
+    _Driver(Connection(descriptor)).serve()
+
+
+class _Driver:
+    def __init__(self, front: Connection) -> None:
+        self._front, self._send = front, Sender(front)
+        self._orders: queue.SimpleQueue[Order] = queue.SimpleQueue()
+        # A job that starts straight after its check need not be read again.
+        self._checked: dict[JobFolder, Prepared] = {}
+        self._last_progress = ("", 0.0)
+
+    def serve(self) -> None:
+        self._send(os.getpid())
+        threading.Thread(target=self._listen, daemon=True).start()
+        while True:
+            order = self._orders.get()
+            try:
+                verdict = self._obey(order)
+            except NoWorkersError:
+                verdict = Interrupted()
+            except Exception as error:
+                verdict = _describe(error, order.folder)
+            self._send(verdict)
+
+    def _listen(self) -> None:
+        with suppress(*LINE_DOWN):
+            while True:
+                self._orders.put(self._front.recv())
+        os._exit(0)
+
+    def _obey(self, order: Order) -> Verdict:
+        prepared = self._checked.pop(order.folder, None)
+        self._checked.clear()
+        prepared = prepared or _prepare(order)
+        if order.broker is None:
+            self._checked[order.folder] = prepared
+            return Checked(prepared.cost.seconds, prepared.cost.memory_bytes)
+        with closing(Relay(order.broker)) as relay:
+            compute = Compute(
+                relay,
+                on_progress=self._report,
+                on_finding=lambda text: self._send(Finding(text)),
+                cancelled=relay.lost,
+                checkpoints=order.folder.checkpoints,
+            )
+            try:
+                summary = execute(prepared, order.folder.result, compute)
+            except Exception:
+                if relay.lost.is_set():
+                    return Interrupted()
+                raise
+        return Succeeded(list(summary.findings), list(summary.warnings), tally.drain())
+
+    def _report(self, progress: Progress) -> None:
+        stage, moment = self._last_progress
+        due = time.monotonic() - moment > PROGRESS_INTERVAL_SECONDS
+        if due or progress.stage != stage or progress.done == progress.total:
+            self._last_progress = (progress.stage, time.monotonic())
+            self._send(JobProgress(progress.scope, progress.stage, int(progress.done), int(progress.total)))
+
+
+def _prepare(order: Order) -> Prepared:
+    settings, limits = order.settings, order.limits
+    paths = {field: str(order.folder.inputs / field / settings[field]) for field in FILE_FIELDS if field in settings}
+    return prepare(
+        parse_spec({**settings, **paths}),
+        limits=files.Limits(
+            unpacked_bytes=limits.unpacked_bytes, rows=limits.rows, columns=limits.columns, cells=limits.cells
+        ),
+    )
+
+
+def _describe(error: Exception, folder: JobFolder) -> Failed:
+    if is_disk_full(error):
+        cause, message = Cause.RESOURCES, str(disk_full())
+    elif isinstance(error, MemoryError):
+        cause, message = Cause.RESOURCES, "The server ran out of memory. Use fewer areas, columns or outcomes."
+    elif isinstance(error, DistcarError):
+        cause, message = Cause.INPUT if isinstance(error, InputError) else Cause.FIT, str(error)
+    else:
+        cause, message = Cause.INTERNAL, f"distcar failed unexpectedly ({type(error).__name__}: {error})."
+    for field in FILE_FIELDS:
+        message = message.replace(f"{folder.inputs / field}{os.sep}", "")
+    message = message[:MOST_MESSAGE_CHARACTERS].encode(errors="replace").decode()
+    where = trace(error) if cause is Cause.INTERNAL else []
+    return Failed(Failure(cause, message), isinstance(error, files.LimitError), where)

@@ -1,0 +1,119 @@
+"""From a submitted spec to a queued job. Whatever can be refused is refused here, before any fitting."""
+
+import logging
+import secrets
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from grpc import StatusCode
+
+from distcar.errors import InputError
+from distcar.service.drivers import POLL_SECONDS, Drivers
+from distcar.service.folder import JobFolder, StateFolder, flush
+from distcar.service.limits import check_spec
+from distcar.service.logs import log
+from distcar.service.messages import settings_from_message
+from distcar.service.metrics import Metrics
+from distcar.service.model import Cause, Job
+from distcar.service.protocol import Checked, Crashed, Failed, Order
+from distcar.service.refusals import Refusal, not_found, over_limit, shutting_down
+from distcar.service.scheduler import Scheduler
+from distcar.service.settings import Limits
+from distcar.service.store import Store, Ticket
+from distcar.service.uploads import Uploads
+from distcar.spec import FILE_FIELDS, parse_spec
+from distcar.v1 import spec_pb2
+
+CHECKS_AT_ONCE = 4
+CHECK_SECONDS = 900.0
+MOST_REQUEST_ID_CHARACTERS = 128
+MOST_SPEC_BYTES = 2**20
+
+
+@dataclass(frozen=True)
+class Intake:
+    store: Store
+    state: StateFolder
+    uploads: Uploads
+    drivers: Drivers
+    scheduler: Scheduler
+    metrics: Metrics
+    limits: Limits
+    _checks: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(CHECKS_AT_ONCE))
+
+    def submit(self, owner: str, message: spec_pb2.JobSpec, request_id: str, is_awaited: Callable[[], bool]) -> Job:
+        if len(request_id) > MOST_REQUEST_ID_CHARACTERS:
+            raise InputError(f"A request id has at most {MOST_REQUEST_ID_CHARACTERS} characters.")
+        if first := self.store.job_of_request(owner, request_id):
+            return first
+        if message.ByteSize() > MOST_SPEC_BYTES:
+            raise over_limit(f"The spec has {message.ByteSize():,} bytes; the limit is {MOST_SPEC_BYTES:,}.")
+        settings = settings_from_message(message)
+        files = {name: settings[name] for name in FILE_FIELDS if name in settings}
+        check_spec(parse_spec(settings | {name: name for name in files}), self.limits)
+        job_id = secrets.token_hex(8)
+        folder, added = self.state.job(job_id), False
+        with self.scheduler.place_in_queue(owner):
+            try:
+                settings |= {
+                    name: self.uploads.place(owner, file, folder.inputs / name) for name, file in files.items()
+                }
+                flush(folder.inputs, folder.path, folder.path.parent)
+                cost = self._check(folder, settings, is_awaited)
+                ticket = Ticket(job_id, owner, settings, cost.seconds, cost.memory_bytes, time.time())
+                added = self.store.add_job(ticket, request_id or None)
+            finally:
+                if not added:
+                    folder.remove()
+            if added:
+                log("job_submitted", job_id=job_id, client=owner, kind=settings["kind"])
+                self.scheduler.enqueue(ticket)
+        job = self.store.job(owner, job_id) if added else self.store.job_of_request(owner, request_id)
+        if job is None:
+            raise not_found("job", job_id)
+        return job
+
+    def _check(self, folder: JobFolder, settings: dict[str, Any], is_awaited: Callable[[], bool]) -> Checked:
+        def unwanted() -> bool:
+            return self.scheduler.draining.is_set() or not is_awaited()
+
+        while not self._checks.acquire(timeout=10 * POLL_SECONDS):
+            if unwanted():
+                raise shutting_down()
+        started = time.monotonic()
+        try:
+            with self.drivers.lend(folder) as driver:
+                verdict = driver.carry_out(
+                    Order(folder, settings, self.limits),
+                    lambda: unwanted() or time.monotonic() > started + CHECK_SECONDS,
+                )
+        finally:
+            self._checks.release()
+            self.metrics.observe_stage("checking the input", time.monotonic() - started)
+        match verdict:
+            case Checked():
+                return verdict
+            case Failed():
+                raise _refusal(verdict)
+            case Crashed():
+                log("check_crashed", logging.ERROR)
+                message = f"The process that was reading {settings['table']} died. Try again, or in another format."
+                raise Refusal(StatusCode.ABORTED, "CHECK_CRASHED", message)
+        if unwanted():
+            raise shutting_down()
+        raise over_limit(f"{settings['table']} was still being read after {CHECK_SECONDS / 60:.0f} minutes.")
+
+
+def _refusal(failed: Failed) -> Exception:
+    message = failed.failure.message
+    if failed.over_limit:
+        return over_limit(message)
+    if failed.failure.cause is Cause.RESOURCES:
+        return Refusal(StatusCode.RESOURCE_EXHAUSTED, "NO_RESOURCES", message)
+    if failed.failure.cause is Cause.INTERNAL:
+        log("check_error", logging.ERROR, trace=failed.trace)
+        return Refusal(StatusCode.INTERNAL, "INTERNAL", message)
+    return InputError(message)

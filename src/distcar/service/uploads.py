@@ -1,0 +1,166 @@
+"""Input files: those that clients send, and those under the data root."""
+
+import errno
+import hashlib
+import os
+import re
+import secrets
+import shutil
+import threading
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from distcar.data.files import shapefile_parts
+from distcar.errors import InputError
+from distcar.service.folder import BALLAST_BYTES, StateFolder, flush
+from distcar.service.refusals import disk_full, not_found, over_limit
+from distcar.service.settings import Settings
+from distcar.service.store import Store
+from distcar.v1 import spec_pb2
+
+LIFETIME_SECONDS = 24 * 3600
+MOST_NAME_BYTES = 200
+_NOT_A_NAME = re.compile(r"[/\\\x00-\x1f\x7f]|^\.*$")
+
+
+@dataclass(frozen=True)
+class Upload:
+    id: str
+    sha256: str
+    expires: float
+
+
+class Uploads:
+    def __init__(self, store: Store, state: StateFolder, settings: Settings) -> None:
+        self._store, self._state = store, state
+        self._limits = settings.limits
+        self._data_root = settings.data_root and settings.data_root.resolve()
+        if self._data_root and not self._data_root.is_dir():
+            raise InputError(f"--data-root {settings.data_root} is not a folder.")
+        self._arriving: Counter[str] = Counter()
+        self._lock = threading.Lock()
+
+    def receive(self, owner: str, name: str, size_bytes: int, chunks: Iterable[bytes]) -> Upload:
+        if _NOT_A_NAME.search(name) or len(name.encode()) > MOST_NAME_BYTES:
+            raise InputError(f"An upload's name must be a file name with no folders; got {name[:MOST_NAME_BYTES]!r}.")
+        path = self._state.uploads / secrets.token_hex(16)
+        with self._room_for(owner, name, size_bytes):
+            try:
+                upload = Upload(path.name, _write(path, name, size_bytes, chunks), time.time() + LIFETIME_SECONDS)
+                self._store.add_upload(upload.id, owner, name, size_bytes, upload.expires)
+            except BaseException:
+                path.unlink(missing_ok=True)
+                raise
+        return upload
+
+    def delete(self, owner: str, upload_id: str) -> None:
+        self._name(owner, upload_id)
+        self._remove(upload_id)
+
+    def expire(self) -> None:
+        for upload_id in self._store.uploads_expiring_by(time.time()):
+            self._remove(upload_id)
+
+    def place(self, owner: str, file: spec_pb2.InputFile, folder: Path) -> str:
+        """Give a job its own copy of a file, which will not change before it is resumed, and return its name."""
+        folder.mkdir(parents=True)
+        if file.WhichOneof("source") == "path":
+            sources = self._under_data_root(file.path)
+            for name, source in sources.items():
+                self._check_size(name, source.stat().st_size)
+                shutil.copyfile(source, folder / name)
+            name = Path(file.path).name
+        else:
+            name = self._name(owner, file.upload_id)
+            try:
+                _link_or_copy(self._state.uploads / file.upload_id, folder / name)
+            except FileNotFoundError:
+                raise not_found("upload", file.upload_id) from None
+        flush(*folder.iterdir(), folder)
+        return name
+
+    def _under_data_root(self, path: str) -> dict[str, Path]:
+        root = self._data_root
+        if root is None:
+            raise InputError("This server has no data root, so it reads only the files that you upload.")
+
+        def inside(candidate: Path) -> Path:
+            try:
+                resolved = candidate.resolve()
+                if resolved.is_relative_to(root) and resolved.is_file():
+                    return resolved
+            except (OSError, ValueError, RuntimeError):
+                pass
+            # One answer for what is absent and what is outside, so that it tells nothing of the rest of the disk.
+            raise InputError(f"There is no file {path[:MOST_NAME_BYTES]!r} under the server's data root.")
+
+        named = root / path
+        # Climbing out and in again would reveal the names of the folders above.
+        if Path(path).is_absolute() or ".." in Path(path).parts:
+            named = root
+        inside(named)
+        return {part.name: inside(part) for part in (named, *shapefile_parts(named))}
+
+    def _name(self, owner: str, upload_id: str) -> str:
+        name = self._store.upload_name(owner, upload_id)
+        if name is None:
+            raise not_found("upload", upload_id)
+        return name
+
+    def _remove(self, upload_id: str) -> None:
+        self._store.delete_upload(upload_id)
+        (self._state.uploads / upload_id).unlink(missing_ok=True)
+
+    def _check_size(self, name: str, size_bytes: int) -> None:
+        if size_bytes > self._limits.upload_bytes:
+            raise over_limit(f"{name} has {size_bytes:,} bytes; this server's limit is {self._limits.upload_bytes:,}.")
+        if size_bytes + BALLAST_BYTES > self._state.free_bytes():
+            raise disk_full()
+
+    @contextmanager
+    def _room_for(self, owner: str, name: str, size_bytes: int) -> Iterator[None]:
+        if size_bytes < 0:
+            raise InputError(f"The size of {name} cannot be negative.")
+        self._check_size(name, size_bytes)
+        with self._lock:
+            held = self._store.upload_bytes(owner) + self._arriving[owner] + size_bytes
+            if held > self._limits.held_upload_bytes:
+                raise over_limit(
+                    f"With {name} you would hold {held:,} bytes of uploads; this server's limit is "
+                    f"{self._limits.held_upload_bytes:,}. Delete those that you have submitted."
+                )
+            self._arriving[owner] += size_bytes
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._arriving[owner] -= size_bytes
+
+
+def _write(path: Path, name: str, size_bytes: int, chunks: Iterable[bytes]) -> str:
+    digest, received = hashlib.sha256(), 0
+    with path.open("xb") as file:
+        for chunk in chunks:
+            received += len(chunk)
+            if received > size_bytes:
+                break
+            file.write(chunk)
+            digest.update(chunk)
+    if received != size_bytes:
+        more_or_fewer = "more" if received > size_bytes else "fewer"
+        raise InputError(f"The upload of {name} was announced as {size_bytes:,} bytes, and {more_or_fewer} arrived.")
+    flush(path, path.parent)
+    return digest.hexdigest()
+
+
+def _link_or_copy(source: Path, destination: Path) -> None:
+    try:
+        os.link(source, destination)
+    except OSError as error:
+        if error.errno not in (errno.EPERM, errno.EOPNOTSUPP, errno.EXDEV, errno.EMLINK):
+            raise
+        shutil.copyfile(source, destination)
