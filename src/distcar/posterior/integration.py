@@ -38,7 +38,7 @@ class Box:
 
 @dataclass(frozen=True)
 class Climb:
-    """One Newton step. `axes` has the principal axes as columns, each one sd long; `gain` is the rise in log density."""
+    """One Newton step. The columns of `axes` are principal axes, one sd long; `gain` is the rise in log density."""
 
     to: Floats
     axes: Floats

@@ -13,7 +13,12 @@ from scipy import sparse
 from distcar.arrays import Floats
 from distcar.spec.priors import Prior
 
+# The papers' priors.
 VAGUE_SD = 100_000**0.5
+GAMMA_PRECISION = Prior("gamma", (1.0, 0.01))
+WIDE_LOGIT = Prior("logit-normal", (0.0, 10.0))
+WIDE_HALF_NORMAL = Prior("half-normal", (1000**0.5,))
+EVEN_PC = Prior("pc", (0.5, 0.5))
 
 
 @dataclass(frozen=True)
@@ -21,7 +26,7 @@ class Gaussian:
     """Observations round the predictor; NaN where there is none. The default priors suit an sd of order 1."""
 
     values: Floats
-    sd_prior: Prior = Prior("gamma", (1.0, 0.01))
+    sd_prior: Prior = GAMMA_PRECISION
 
 
 @dataclass(frozen=True)
@@ -71,8 +76,8 @@ class Leroux:
     """Precision (rho (D - W) + (1 - rho) I) / sd^2, summing to zero."""
 
     adjacency: sparse.csr_array
-    sd_prior: Prior = Prior("gamma", (1.0, 0.01))
-    rho_prior: Prior = Prior("logit-normal", (0.0, 10.0))
+    sd_prior: Prior = GAMMA_PRECISION
+    rho_prior: Prior = WIDE_LOGIT
 
 
 @dataclass(frozen=True)
@@ -80,8 +85,8 @@ class Sar:
     """Precision (I - rho W)'(I - rho W) / sd^2, with the rows of W summing to one."""
 
     adjacency: sparse.csr_array
-    sd_prior: Prior = Prior("gamma", (1.0, 0.01))
-    rho_prior: Prior = Prior("logit-normal", (0.0, 10.0))
+    sd_prior: Prior = GAMMA_PRECISION
+    rho_prior: Prior = WIDE_LOGIT
 
 
 @dataclass(frozen=True)
@@ -89,8 +94,8 @@ class Bym2:
     """sd (sqrt(1 - rho) v + sqrt(rho) u), with v independent and u an intrinsic CAR scaled within each component."""
 
     adjacency: sparse.csr_array
-    sd_prior: Prior = Prior("half-normal", (1000**0.5,))
-    rho_prior: Prior = Prior("pc", (0.5, 0.5))
+    sd_prior: Prior = WIDE_HALF_NORMAL
+    rho_prior: Prior = EVEN_PC
 
 
 Field = Leroux | Sar | Bym2

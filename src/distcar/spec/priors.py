@@ -5,11 +5,9 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from distcar.archive import storable
 from distcar.errors import InputError, suggest
 
 
-@storable("prior")
 @dataclass(frozen=True)
 class Prior:
     family: str
@@ -48,13 +46,15 @@ _FAMILIES = {
 _SYNTAX = re.compile(r"\s*(\w+)\s*=\s*([\w-]+)\s*\(([^()]*)\)\s*")
 
 
-def parse_priors(texts: Iterable[str]) -> dict[str, Prior]:
+def parse_priors(texts: Iterable[str], spatial: str) -> dict[str, Prior]:
     priors: dict[str, Prior] = {}
     for text in texts:
         name, prior = _parse(text)
         if name in priors:
             raise InputError(f"The prior for '{name}' is given twice. Keep one.")
         priors[name] = prior
+    if spatial != "bym2" and "rho" in priors and priors["rho"].family == "pc":
+        raise InputError("The pc prior for rho belongs to BYM2. With --spatial leroux, use beta or logit-normal.")
     return priors
 
 

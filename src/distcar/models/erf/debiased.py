@@ -1,0 +1,124 @@
+"""An exposure-response estimate that stays right when the exposure depends on the confounders."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from distcar.arrays import Floats
+from distcar.compute import Compute, Shared
+from distcar.models.engines import fit_posterior
+from distcar.models.ensembles import grow_forest
+from distcar.models.erf.base import TREES
+from distcar.models.erf.covariates import Columns
+from distcar.models.erf.forests import ForestErfEstimator, out_of_bag
+from distcar.models.erf.problem import Problem
+from distcar.models.erf.selection import Selection, select_terms
+from distcar.models.erf.tables import Estimate
+from distcar.posterior.model import Penalised
+from distcar.posterior.result import FitOptions, Posterior
+
+# The prior sd, in log risk per sd, of each term's slope: all but flat, yet proper where a term covers no cases.
+CONTROL_SD = 1.0
+# The broadest modes of a smooth ERF are enough to keep its curvature out of the search.
+SEARCH_MODES = 6
+# The forests see only what the chosen terms missed. If that moves the estimate by this many sds, more may remain.
+UNSETTLED_SHIFT = 1.0
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Debiased(ForestErfEstimator):
+    """ln(risk) = intercept + g(exposure) + slopes on functions of the confounders + spatial effect.
+
+    The functions are those that predict the outcome or the exposure, and out-of-bag forests of what these leave in
+    each. All get their slopes in the same Bayesian model as g, so none can hand its misfit to the exposure.
+    """
+
+    name: ClassVar[str] = "debiased"
+    slopes_for_all: ClassVar[bool] = True
+    default_min_nodes: ClassVar[tuple[int, ...]] = (20, 80, 320)
+
+    def estimate(self, problem: Problem, compute: Compute) -> Estimate:
+        columns = problem.confounders.flexible
+        if not columns.names:
+            return Estimate(self._final_posterior(compute, problem.model))
+
+        # A linear model turns the counts, zeros and censored ones too, into a weighted Gaussian response.
+        compute.report("adjusting for confounders", 0, 3)
+        pilot = compute.step("pilot", lambda: fit_posterior(compute, problem.model, FitOptions(effort="mode")))
+        outcome, weights = _working_response(pilot)
+        compute.report("adjusting for confounders", 1, 3)
+        selection = compute.step("terms", lambda: _select(problem, outcome, weights, compute))
+        compute.report("adjusting for confounders", 2, 3)
+        forests = compute.step("forests", lambda: self._leftover_forests(columns, selection, weights, compute))
+        compute.report("adjusting for confounders", 3, 3)
+
+        controls = Penalised(np.column_stack([selection.columns, forests]), "control", CONTROL_SD)
+        model = replace(problem.model, penalised=(*problem.model.penalised, controls))
+        posterior = self._final_posterior(compute, model, pilot.start)
+        return _report(problem, selection, posterior, forests.shape[1])
+
+    def _default_mtrys(self, width: int) -> list[int]:
+        return [(width + 1) // 2]
+
+    def _leftover_forests(self, columns: Columns, selection: Selection, weights: Floats, compute: Compute) -> Floats:
+        """A standardised out-of-bag forest for each response's residual, which also sees what the terms predict."""
+        names = (*columns.names, *[""] * selection.fitted.shape[1])
+        columns = replace(columns, matrix=np.column_stack([columns.matrix, selection.fitted]), names=names)
+        forests = []
+        for index, response in enumerate(np.ascontiguousarray(selection.innovations.T)):
+            own = weights if index == 0 else (weights > 0).astype(float)
+            settings = self._tune(compute, columns, response, own)
+            seed = (self.seed, TREES, index)
+            forest = grow_forest(compute, columns.binned, response, settings, trees=self.trees, seed=seed, weights=own)
+            predicted = out_of_bag(forest, response, own)
+            forests.append((predicted - predicted.mean()) / (predicted.std() or 1.0))
+        return np.column_stack(forests)
+
+
+def _working_response(pilot: Posterior) -> tuple[Floats, Floats]:
+    """Each area's log risk as its count alone gives it, and a weight that allows for the spatial effect."""
+    sites = pilot.start.sites
+    assert sites is not None
+    spread = float(np.var(pilot.field_mean))
+    return sites.values, sites.weights / (1 + sites.weights * spread)
+
+
+def _select(problem: Problem, outcome: Floats, weights: Floats, compute: Compute) -> Selection:
+    flexible, exposures = problem.confounders.flexible, problem.exposure_matrix
+    terms = np.column_stack([exposures, *(curve.basis[:, :SEARCH_MODES] for curve in problem.model.penalised)])
+    arguments = (flexible.matrix, problem.linear, exposures, terms, outcome, weights, problem.graph.adjacency)
+    return compute.call("forest", select_terms, *map(Shared, arguments))
+
+
+def _report(problem: Problem, selection: Selection, posterior: Posterior, forests: int) -> Estimate:
+    width, live = len(posterior.names), problem.live
+    end = width - len(problem.model.noisy)
+    block = slice(end - forests, end)
+    # What the coefficients would be with the forests' slopes held at zero.
+    shift = posterior.covariance[:, block] @ np.linalg.solve(
+        posterior.covariance[block, block], posterior.coefficients[block]
+    )
+    explained, shifts, warnings = {}, {}, []
+    for index, exposure in enumerate(problem.exposures):
+        values = (exposure.values - exposure.values.mean()) / exposure.values.std()
+        left = np.var((values - selection.fitted[:, 1 + index])[live]) / np.var(values[live])
+        explained[exposure.name] = float(np.clip(1 - left, 0, 1))
+        quartiles = np.quantile(exposure.values[live], [0.25, 0.75])
+        ends = quartiles if np.ptp(quartiles) > 0 else problem.grid(index, 2)
+        (rise,) = np.diff(problem.curve_rows(index, ends, width), axis=0)
+        shifts[exposure.name] = float(rise @ shift / np.sqrt(rise @ posterior.covariance @ rise))
+    if (largest := max(map(abs, shifts.values()))) > UNSETTLED_SHIFT:
+        warnings.append(
+            f"the last step of the adjustment still moved the estimate by {largest:.1f} sds, so the confounders act in "
+            "ways that it has only partly caught. Some bias may remain, which the interval does not allow for."
+        )
+    sources = (*problem.confounders.flexible.sources, "(index)")
+    terms = [" x ".join(sorted({sources[variable] for variable in uses})) for uses in selection.uses]
+    diagnostics = {
+        "exposure_explained": explained,
+        "forest_shift": shifts,
+        "terms": {term: terms.count(term) for term in terms},
+        "term_limit_reached": not selection.complete,
+    }
+    return Estimate(posterior, diagnostics=diagnostics, warnings=tuple(warnings))

@@ -1,0 +1,152 @@
+"""SPAR-Forest-ERF (Lee and Davies), and its one-pass simplification."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+from pydantic import PositiveFloat
+
+from distcar.archive import storable
+from distcar.arrays import Floats
+from distcar.compute import Compute
+from distcar.forest.grow import Ensemble, TreeSettings, grow, merge
+from distcar.models.engines import fit_posterior
+from distcar.models.ensembles import grow_forest
+from distcar.models.erf.base import DRAWS, TREES
+from distcar.models.erf.forests import ForestErfEstimator, importance_by_column, out_of_bag
+from distcar.models.erf.outcome import log_ratio, overall_risk
+from distcar.models.erf.problem import Problem
+from distcar.models.erf.tables import Estimate
+from distcar.posterior.model import LatentModel
+from distcar.posterior.result import FitOptions, Posterior
+from distcar.spec.base import Count
+
+TREES_PER_SAMPLE = 10
+
+
+@storable("spar-forest-round")
+@dataclass(frozen=True)
+class Round:
+    """One pass of Steps 1 and 2. `confounding` is the paper's m-hat, and `error_variance` its sigma_m squared."""
+
+    mtry: int
+    min_node: int
+    confounding: Floats
+    error_variance: float
+    importance: dict[str, float]
+    posterior: Posterior
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class SparForest(ForestErfEstimator):
+    """Algorithm 1 of the paper: ln(risk) = intercept + g(exposure) + m(confounders) + spatial effect.
+
+    A forest for m and a Bayesian model for the rest take turns, each allowing for the other's uncertainty, until
+    g moves by less than `tolerance`. The estimate is biased when the exposure depends on the confounders; `Debiased`
+    is not.
+    """
+
+    name: ClassVar[str] = "spar-forest"
+
+    iterations: Count = 30
+    tolerance: PositiveFloat = 0.0005
+
+    def estimate(self, problem: Problem, compute: Compute) -> Estimate:
+        if not problem.confounders.flexible.names:
+            return Estimate(self._final_posterior(compute, problem.model))
+
+        last: Round | None = None
+        curves: Floats | float = 0.0
+        history = []
+        for number in range(1, self.iterations + 1):
+            compute.report("forest and spatial model", number - 1, self.iterations)
+            last = compute.step(f"round {number}", partial(self._round, problem, last, compute))
+            before, curves = curves, problem.centred_curves(last.posterior.coefficients)
+            change = float(np.abs(curves - before).mean(axis=0).max())
+            history.append((last.posterior.coefficients, change))
+            # The first round is compared with g = 0, which says nothing about convergence.
+            if converged := number > 1 and change < self.tolerance:
+                break
+        assert last is not None
+        compute.report("forest and spatial model", len(history), len(history))
+
+        model = _with_forest(problem, last.confounding, last.error_variance)
+        posterior = self._final_posterior(compute, model, last.posterior.start)
+        settings = {"mtry": last.mtry, "min_node": last.min_node}
+        diagnostics = {"settings": settings, "forest_error_sd": last.error_variance**0.5}
+        unsettled = (
+            f"it did not converge in {self.iterations} iterations (the ERF last moved by {change:.2g}, against a "
+            f"tolerance of {self.tolerance:g}). Raise --iterations or --trees before relying on it.",
+        )
+        return Estimate(
+            posterior, tuple(history), converged, last.importance, diagnostics, () if converged else unsettled
+        )
+
+    def _round(self, problem: Problem, last: Round | None, compute: Compute) -> Round:
+        """Every round uses the same random numbers, so that their noise does not keep the loop alive."""
+        columns, weights = problem.confounders.flexible, problem.live.astype(float)
+        chunks = [
+            range(first, min(first + TREES_PER_SAMPLE, self.trees)) for first in range(0, self.trees, TREES_PER_SAMPLE)
+        ]
+
+        # Step 1: a few trees for each posterior sample of the adjusted response.
+        responses = _adjusted_responses(problem, last, len(chunks))
+        settings = self._tune(
+            compute, columns, responses.mean(axis=0), weights, last and TreeSettings(last.mtry, last.min_node)
+        )
+        tasks = (
+            (columns.binned, response, settings, (self.seed, TREES), chunk, weights)
+            for response, chunk in zip(responses, chunks, strict=True)
+        )
+        forest, average_response = _pool(list(compute.map("forest", grow, tasks)), responses)
+        confounding = out_of_bag(forest, average_response, weights)
+        error_variance = float(np.average((average_response - confounding) ** 2, weights=weights))
+
+        # Step 2: the Bayesian model, with the forest's error as a Berkson term.
+        options = FitOptions(last and last.posterior.start, "draws", len(chunks), (self.seed, DRAWS))
+        posterior = fit_posterior(compute, _with_forest(problem, confounding, error_variance), options)
+        importance = importance_by_column(forest, columns)
+        return Round(settings.mtry, settings.min_node, confounding, error_variance, importance, posterior)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class OnePass(ForestErfEstimator):
+    """The paper's SPAR-Forest-ERF-1: one forest on ln(Y / e), as a known offset. It shrinks effects towards none."""
+
+    name: ClassVar[str] = "one-pass"
+
+    def estimate(self, problem: Problem, compute: Compute) -> Estimate:
+        columns, weights = problem.confounders.flexible, problem.live.astype(float)
+        if not columns.names:
+            return Estimate(self._final_posterior(compute, problem.model))
+        (response,) = _adjusted_responses(problem, None, 1)
+        settings = self._tune(compute, columns, response, weights)
+        forest = grow_forest(
+            compute, columns.binned, response, settings, trees=self.trees, seed=(self.seed, TREES), weights=weights
+        )
+        posterior = self._final_posterior(compute, _with_forest(problem, out_of_bag(forest, response, weights), 0.0))
+        diagnostics = {"settings": {"mtry": settings.mtry, "min_node": settings.min_node}}
+        return Estimate(posterior, importance=importance_by_column(forest, columns), diagnostics=diagnostics)
+
+
+def _with_forest(problem: Problem, confounding: Floats, error_variance: float) -> LatentModel:
+    """Equation 3."""
+    return replace(problem.model, offset=confounding, error_variance=error_variance)
+
+
+def _adjusted_responses(problem: Problem, last: Round | None, samples: int) -> Floats:
+    """R = ln(Y / e) - g - spatial effect, a row for each posterior sample. Linear confounders go with g."""
+    if last is None:
+        return np.tile(log_ratio(problem.likelihood, overall_risk(problem.likelihood)), (samples, 1))
+    draws = last.posterior.draws
+    assert draws is not None
+    ratio = log_ratio(problem.likelihood, np.exp(last.posterior.predictor_mean))
+    return np.ascontiguousarray(ratio - (problem.centred_terms @ draws.coefficients[1:] + draws.field).T)
+
+
+def _pool(parts: list[Ensemble], responses: Floats) -> tuple[Ensemble, Floats]:
+    """The whole forest, and each area's response averaged over the trees for which it was out of bag."""
+    forest = merge(parts)
+    total = sum(part.oob_count * response for part, response in zip(parts, responses, strict=True))
+    return forest, np.where(forest.oob_count > 0, total / np.maximum(forest.oob_count, 1), responses.mean(axis=0))
