@@ -1,15 +1,23 @@
 """Regression forests, grown in sub-ensembles that merge."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from distcar import tally
 from distcar.archive import storable
 from distcar.arrays import Floats, Ints
 from distcar.forest.bins import Binned
-from distcar.forest.kernel import grow_tree
-from distcar.forest.trees import Trees
+from distcar.forest.chance import forest_key
+from distcar.forest.kernel import Kept, Sums, Tree, grow_trees
+from distcar.forest.sample import Sample
+from distcar.forest.search import Scratch
+from distcar.forest.trees import ROWS_ABREAST, Trees
+
+# Relative to the heaviest row. The search multiplies weights in single precision, where less would vanish.
+LIGHTEST_WEIGHT = 1e-15
 
 
 @dataclass(frozen=True)
@@ -71,23 +79,12 @@ def grow(
     test: Binned | None = None,
     keep_trees: bool = False,
 ) -> Ensemble:
-    """Grow the trees numbered in `trees`; tree t depends on (*seed, t) and the data alone."""
-    n, p = train.n_rows, train.n_features
-    weights = np.ones(n) if weights is None else np.array(weights, dtype=float)
-    response = np.where(weights > 0, response, 0.0)
-    live = np.flatnonzero(weights > 0)
-    parts = []
-    for t in trees:
-        rng = np.random.default_rng([*seed, t])
-        count = np.bincount(live[rng.integers(len(live), size=len(live))], minlength=n)
-        *arrays, gain = grow_tree(
-            train.codes, response, weights, count, min(settings.mtry, p), settings.min_node, rng.integers(2**31)
-        )
-        tree = Trees(p, *arrays)
-        test_sum = np.zeros(0) if test is None else tree.total(test)
-        out = count == 0
-        parts.append(Ensemble(tree.total(train) * out, out * 1, test_sum, 1, gain, tree if keep_trees else None))
-    return merge(parts)
+    """Grow the trees numbered in `trees`; tree t depends on (*seed, t) and the data alone.
+
+    `weights` weigh the squared error, not the bootstrap. A row of weight 0 is never drawn, so every tree predicts it
+    and its response may be missing.
+    """
+    return _grow(train, response, settings.mtry, [settings.min_node], seed, trees, weights, test, keep_trees)[0]
 
 
 def grow_nested(
@@ -100,5 +97,78 @@ def grow_nested(
     weights: Floats | None = None,
     test: Binned | None = None,
 ) -> list[Ensemble]:
-    """What `grow` gives for each of `min_nodes`, in their order."""
-    return [grow(train, response, TreeSettings(mtry, size), seed, trees, weights, test) for size in min_nodes]
+    """Exactly what `grow` gives for each of `min_nodes`, in their order, from one growth to the smallest."""
+    ascending = sorted(set(min_nodes))
+    grown = _grow(train, response, mtry, ascending, seed, trees, weights, test, keep_trees=False)
+    return [grown[ascending.index(size)] for size in min_nodes]
+
+
+def _grow(
+    train: Binned,
+    response: Floats,
+    mtry: int,
+    min_nodes: list[int],
+    seed: tuple[int, ...],
+    trees: range,
+    weights: Floats | None,
+    test: Binned | None,
+    keep_trees: bool,
+) -> list[Ensemble]:
+    n, p, lines = train.n_rows, train.n_features, len(min_nodes)
+    test = train.take(np.arange(0)) if test is None else test
+    if test.n_features != p:
+        raise ValueError(f"The training rows have {p} features and the test rows {test.n_features}.")
+    if min(mtry, len(trees), *min_nodes) < 1:
+        raise ValueError("A forest needs mtry, min_node and the number of trees to be at least 1.")
+    weights = np.ones(n) if weights is None else np.asarray(weights, dtype=np.float64)
+    response = np.asarray(response, dtype=np.float64)
+    eligible = _eligible_rows(response, weights, n)
+
+    # Trees grow in single precision: drop any offset that would use up its digits, and bring the numbers near 1.
+    origin = float(np.clip(0, response[eligible].min(), response[eligible].max()))
+    response = np.where(weights > 0, response - origin, 0.0)
+    unit, heaviest = _power_of_two(np.abs(response).max()), _power_of_two(weights.max())
+    sums = Sums(np.zeros((lines, n)), np.zeros(n, np.int32), np.zeros((lines, test.n_rows)), np.zeros((lines, p)))
+    room = len(eligible) * len(trees) * keep_trees
+    kept = Kept(np.empty(2 * room, np.int16), np.empty(2 * room, np.uint16), np.empty(room))
+    nodes, leaves = grow_trees(
+        train.codes,
+        (response / unit).astype(np.float32),
+        np.maximum(weights / heaviest, LIGHTEST_WEIGHT).astype(np.float32),
+        eligible,
+        test.codes,
+        np.arange(test.n_rows + ROWS_ABREAST, dtype=np.int32),
+        int(min(mtry, p)),
+        np.array([min(size, n) for size in min_nodes], np.int64),
+        forest_key(seed),
+        np.array(trees, np.int64),
+        Sample.sized(n),
+        Tree.sized(n, test.n_rows),
+        Scratch.sized(n, p),
+        sums,
+        kept,
+    )
+    tally.add("trees", len(trees))
+    grown = None
+    if keep_trees:
+        grown = Trees(p, kept.feature[:nodes].copy(), kept.cut[:nodes].copy(), kept.leaves[:leaves] * unit + origin)
+    oob_sums = sums.oob_sum * unit + sums.oob_count * origin
+    test_sums = sums.test_sum * unit + len(trees) * origin
+    gains = sums.gain * unit * unit * heaviest
+    return [Ensemble(oob_sums[i], sums.oob_count, test_sums[i], len(trees), gains[i], grown) for i in range(lines)]
+
+
+def _eligible_rows(response: Floats, weights: Floats, rows: int) -> Ints:
+    if response.shape != (rows,) or weights.shape != (rows,):
+        raise ValueError(f"A forest on {rows:,} rows needs one response and one weight for each.")
+    if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
+        raise ValueError("A forest needs finite weights, none negative and not all zero.")
+    eligible = np.flatnonzero(weights).astype(np.uint32)
+    if not np.isfinite(response[eligible]).all():
+        raise ValueError("A forest needs a finite response in every row that has weight.")
+    return eligible
+
+
+def _power_of_two(size: float) -> float:
+    """The largest power of two that is at most `size`; one half for zero."""
+    return math.ldexp(0.5, math.frexp(size)[1])
