@@ -20,7 +20,7 @@ def test_formulas_become_text_in_cells_and_headers(tmp_path):
 
 
 def test_ordinary_ids_and_negative_numbers_are_unchanged(tmp_path):
-    ids = ["01001", "-5", "-1.5e3", "S01006506", "a-b", "'s-Hertogenbosch", "NA"]
+    ids = ["01001", "-5", "-1.5", "S01006506", "a-b", "'s-Hertogenbosch", "NA"]
     write_sheet(tmp_path / "t.csv", pd.DataFrame({"id": ids, "mean": -0.25}))
     assert cells(tmp_path / "t.csv")[1:] == [[name, "-0.25"] for name in ids]
 

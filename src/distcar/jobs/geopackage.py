@@ -13,7 +13,7 @@ from distcar.report.contents import Areas
 GEOPACKAGE = "results.gpkg"
 LAYER = "areas"
 # Table: prefix of its columns. The other tables are not about areas.
-_AREA_TABLES = {"predictions": "", "risks": "", "validation": "held_out_", "lisa": "lisa_"}
+_AREA_TABLES = {"predictions": "", "risks": "", "validation": "", "lisa": "lisa_"}
 _MODEL_COLUMNS = ("target", "model", "outcome", "exposure", "method", "shape")
 # SQLite takes 2,000 columns in a table.
 _COLUMNS_PER_LAYER = 1900
@@ -21,12 +21,15 @@ _COLUMNS_PER_LAYER = 1900
 
 def write_geopackage(folder: Path, study: Study, tables: Mapping[str, pd.DataFrame]) -> None:
     """One row an area, in the table's order. Several models' columns are told apart by a prefix."""
-    if study.points is None:
+    if study.points is None and study.geometry is None:
         return
     import geopandas
 
-    shapes = geopandas.points_from_xy(*study.points.xy.T) if study.geometry is None else study.geometry.to_numpy()
-    crs = study.crs or ("EPSG:4326" if study.points.on_sphere else None)
+    if study.geometry is not None:
+        shapes, crs = study.geometry.to_numpy(), study.geometry.crs
+    elif study.points is not None:
+        shapes = geopandas.points_from_xy(*study.points.xy.T)
+        crs = study.crs or ("EPSG:4326" if study.points.on_sphere else None)
     columns = list(_wide_columns(pd.Index(study.ids), tables).items())
     for part, start in enumerate(range(0, max(len(columns), 1), _COLUMNS_PER_LAYER)):
         values = {"id": study.ids, **dict(columns[start : start + _COLUMNS_PER_LAYER])}
@@ -44,18 +47,20 @@ def read_areas(folder: Path) -> Areas | None:
         return None
     import geopandas
 
-    return Areas.of_frame(geopandas.read_file(folder / GEOPACKAGE, layer=LAYER, columns=["id"]))
+    frame = geopandas.read_file(folder / GEOPACKAGE, layer=LAYER, columns=["id"])
+    return Areas.of(frame["id"].to_numpy(), None, frame.geometry)
 
 
 def _wide_columns(ids: pd.Index, tables: Mapping[str, pd.DataFrame]) -> dict[str, object]:
     columns: dict[str, object] = {}
     taken = {"id", "fid", "geom", "geometry"}
     for name, prefix in _AREA_TABLES.items():
-        if name not in tables:
+        # Where there are predictions, the held-out ones are among them.
+        if name not in tables or (name == "validation" and "predictions" in tables):
             continue
-        table = tables[name]
+        table = tables[name].drop(columns=["repeat", "fold"], errors="ignore")
         keys = [key for key in _MODEL_COLUMNS if key in table and table[key].nunique() > 1]
-        skipped = {"id", *_MODEL_COLUMNS, *(["observed"] if prefix and "predictions" in tables else [])}
+        skipped = {"id", *_MODEL_COLUMNS}
         for model, rows in table.groupby(keys, sort=False) if keys else [((), table)]:
             aligned = rows.drop_duplicates("id").set_index("id").reindex(ids)
             for column in (column for column in aligned if column not in skipped):

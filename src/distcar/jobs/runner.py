@@ -1,7 +1,9 @@
 """Any job from spec to result folder, in two halves: `prepare` refuses what it can, and `execute` fits."""
 
 import importlib
+import os
 import time
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -11,18 +13,30 @@ from typing import Any
 from distcar.compute import Compute, one_blas_thread
 from distcar.data.files import Limits
 from distcar.data.study import Study, load_study
+from distcar.graph.gal import write_gal
+from distcar.jobs.cautions import cautions
 from distcar.jobs.cost import Cost, check_memory, estimate_cost, machine_memory
 from distcar.jobs.folder import check_destination, result_folder
+from distcar.jobs.geopackage import write_geopackage
+from distcar.jobs.overview import describe_study, graphs_used
+from distcar.jobs.placement import open_backend
+from distcar.jobs.result import Result
+from distcar.jobs.settings import read_job_file
 from distcar.jobs.sheets import write_sheet
-from distcar.jobs.summary import Summary, shareable_spec, versions, write_summary
-from distcar.spec import JobSpec
+from distcar.jobs.summary import Summary, plain, shareable_spec, versions, write_summary
+from distcar.report.contents import Areas, Contents, exposure_table
+from distcar.report.document import write_report
+from distcar.spec import ErfSpec, JobSpec, parse_spec
 
-__all__ = ["Prepared", "Summary", "execute", "prepare"]
+__all__ = ["Prepared", "Summary", "execute", "prepare", "run"]
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """A job whose input has passed every check. `spec` has the defaults filled in."""
+    """A job whose input has passed every check. `spec` has the defaults filled in.
+
+    `cautions` are about input that is legal but may mislead.
+    """
 
     spec: JobSpec
     study: Study
@@ -40,11 +54,15 @@ class Prepared:
 def prepare(spec: JobSpec, *, limits: Limits | None = None, memory_bytes: int | None = None) -> Prepared:
     """Read and check the input. A job that needs more than `memory_bytes` (default: all there is) is refused."""
     started = time.perf_counter()
-    study = load_study(spec, limits)
-    plan = _job_module(spec).plan(spec, study)
-    cost = estimate_cost(plan.spec, study)
-    check_memory(cost, study, memory_bytes or machine_memory())
-    return Prepared(plan.spec, study, plan, cost, [], time.perf_counter() - started)
+    with one_blas_thread():
+        study = load_study(spec, limits)
+        available = memory_bytes or machine_memory()
+        # Planning encodes the features, which can itself be what does not fit.
+        check_memory(estimate_cost(spec, study), study, available)
+        plan = _job_module(spec).plan(spec, study)
+        cost = estimate_cost(plan.spec, study)
+        check_memory(cost, study, available)
+        return Prepared(plan.spec, study, plan, cost, cautions(plan.spec, study), time.perf_counter() - started)
 
 
 def execute(prepared: Prepared, out: Path, compute: Compute, *, overwrite: bool = False) -> Summary:
@@ -54,32 +72,72 @@ def execute(prepared: Prepared, out: Path, compute: Compute, *, overwrite: bool 
     with one_blas_thread():
         result = _job_module(prepared.spec).run(prepared.plan, compute)
     fitted = time.perf_counter()
-    compute.check_cancelled()
     compute.report("writing results", 0, 1)
     with result_folder(out, overwrite=overwrite) as folder:
-        tables = {name: write_sheet(folder / f"{name}.csv", table) for name, table in result.tables.items()}
-        for name, write in result.files.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            write(folder / name)
-        summary = {
-            "finished": datetime.now(UTC).isoformat(timespec="seconds"),
-            "findings": result.findings,
-            "warnings": list(dict.fromkeys([*result.warnings, *prepared.notes])),
-            "notes": prepared.notes,
-            "spec": shareable_spec(prepared.spec),
-            "input_hashes": prepared.study.hashes,
-            "versions": versions(),
-            "diagnostics": result.diagnostics,
-            "tables": tables,
-            "timings": {
-                "reading": prepared.reading_seconds,
-                "fitting": fitted - started,
-                "writing": time.perf_counter() - fitted,
-            },
-        }
-        write_summary(folder, summary)
+        summary = _write_results(folder, prepared, result)
+        timings = {"reading": prepared.reading_seconds, "fitting": fitted - started}
+        write_summary(folder, summary | {"timings": timings | {"writing": time.perf_counter() - fitted}})
+        compute.check_cancelled()
     compute.report("writing results", 1, 1)
     return Summary.read(out)
+
+
+def run(
+    job: JobSpec | Mapping[str, Any] | str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    ray: str | None = None,
+    workers: int | None = None,
+) -> Summary:
+    """Do what `distcar run` does. `job` is a spec, its settings as a dictionary, or the path of a TOML job file."""
+    if isinstance(job, str | os.PathLike):
+        job = read_job_file(job)
+    elif isinstance(job, Mapping):
+        job = parse_spec(job)
+    check_destination(Path(out), overwrite=overwrite)
+    prepared = prepare(job)
+    with open_backend(ray, workers) as backend:
+        return execute(prepared, Path(out), Compute(backend), overwrite=overwrite)
+
+
+def _write_results(folder: Path, prepared: Prepared, result: Result) -> dict[str, Any]:
+    """Write all but summary.json, and return what goes into that."""
+    spec, study = prepared.spec, prepared.study
+    tables = dict(result.tables)
+    if isinstance(spec, ErfSpec):
+        tables["exposures"] = exposure_table({name: study.numbers(name, "exposure") for name in spec.exposure})
+    for name, write in result.files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        write(folder / name)
+    graphs = graphs_used(spec, study, result.diagnostics)
+    for name, used in graphs.items():
+        write_gal(folder / name, used.graph, used.ids)
+    summary: dict[str, Any] = {
+        "finished": datetime.now(UTC).isoformat(timespec="seconds"),
+        "findings": result.findings,
+        "warnings": list(dict.fromkeys([*prepared.cautions, *result.warnings, *prepared.notes])),
+        "notes": prepared.notes,
+        "spec": shareable_spec(spec),
+        "study": describe_study(study, next(iter(graphs.values()), None)),
+        "input_hashes": study.hashes,
+        "versions": versions(),
+        "diagnostics": plain(result.diagnostics),
+        "tables": {name: write_sheet(folder / f"{name}.csv", table) for name, table in tables.items()},
+    }
+    drawings: dict[str, Callable[[], None]] = {
+        "The GeoPackage": lambda: write_geopackage(folder, study, tables),
+        "The report": lambda: write_report(
+            folder, Contents.of(summary, tables, Areas.of(study.ids, study.points, study.geometry))
+        ),
+    }
+    for name, draw in drawings.items():
+        try:
+            draw()
+        except (ArithmeticError, LookupError, TypeError, ValueError) as error:
+            # A night's fitting must not be lost to a value that a figure cannot show. A full disk still fails the job.
+            summary["warnings"].insert(0, f"{name} could not be made ({error!r}). The tables are complete.")
+    return summary
 
 
 def _job_module(spec: JobSpec) -> ModuleType:

@@ -28,13 +28,13 @@ def split_list(text: str) -> list[str]:
 
 
 def read_job_file(path: str | os.PathLike[str]) -> JobSpec:
-    """The job in a TOML file. The files that it names are relative to the file itself."""
+    """The job in a TOML file. The files that it names are relative to the file itself, unless on a server."""
     path = Path(path)
     settings = _read_toml(path)
     kind = settings.setdefault("kind", next((kind for key, kind in _TELLING.items() if key in settings), None))
     fields = SPEC_KINDS[kind].model_fields if isinstance(kind, str) and kind in SPEC_KINDS else {}
     for name, value in settings.items():
-        if name in FILE_FIELDS and isinstance(value, str):
+        if name in FILE_FIELDS and isinstance(value, str) and not value.startswith("server:"):
             settings[name] = str(path.parent / Path(value).expanduser())
         elif name in fields and is_list(fields[name]) and isinstance(value, str):
             settings[name] = split_list(value)

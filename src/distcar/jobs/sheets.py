@@ -1,28 +1,17 @@
 """Result tables as CSV files in which text stays text, both in a spreadsheet and on the way back."""
 
-import re
 from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
 
-# Apostrophes count as part of the pattern so that adding one can always be undone.
-_FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
-_NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
+from distcar.data.export import restore_text, write_csv
 
 
 def write_sheet(path: Path, table: pd.DataFrame) -> dict[str, str]:
     """Write `table`, and return the type of each column, which `read_sheet` needs."""
-    kinds = {str(name): _kind(column) for name, column in table.items()}
-    safe = table.copy(deep=False)
-    for name, kind in kinds.items():
-        if kind == "text":
-            safe[name] = table[name].map({value: _defuse(str(value)) for value in table[name].dropna().unique()})
-    safe.columns = [_defuse(name) for name in kinds]
-    # RFC 4180's line ending also makes every Python version quote a cell that holds a lone carriage return.
-    has_return = any("\r" in str(value) for name, kind in kinds.items() if kind == "text" for value in set(table[name]))
-    safe.to_csv(path, index=False, encoding="utf-8", lineterminator="\r\n" if has_return else "\n")
-    return kinds
+    write_csv(table, path)
+    return {str(name): _kind(column) for name, column in table.items()}
 
 
 def read_sheet(path: Path, kinds: Mapping[str, str]) -> pd.DataFrame:
@@ -38,7 +27,7 @@ def read_sheet(path: Path, kinds: Mapping[str, str]) -> pd.DataFrame:
         float_precision="round_trip",
     )
     for name in text:
-        table[name] = table[name].map(_restore, na_action="ignore")
+        table[name] = table[name].map(restore_text, na_action="ignore")
     return table
 
 
@@ -47,15 +36,3 @@ def _kind(column: pd.Series) -> str:
     if inferred in ("floating", "mixed-integer-float"):
         return "number"
     return inferred if inferred in ("integer", "boolean") else "text"
-
-
-def _is_formula(text: str) -> bool:
-    return bool(_FORMULA.match(text)) and not _NUMBER.fullmatch(text)
-
-
-def _defuse(text: str) -> str:
-    return f"'{text}" if _is_formula(text) else text
-
-
-def _restore(text: str) -> str:
-    return text[1:] if text.startswith("'") and _is_formula(text[1:]) else text

@@ -13,7 +13,7 @@ from distcar.graph import Points
 from distcar.report.basemap import Basemap, draw_basemap
 
 if TYPE_CHECKING:
-    from geopandas import GeoDataFrame, GeoSeries
+    from geopandas import GeoSeries
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +25,20 @@ class Areas:
     geometry: "GeoSeries | None" = None
 
     @classmethod
-    def of_frame(cls, frame: "GeoDataFrame") -> "Areas":
-        """From a frame with an `id` column."""
+    def of(cls, ids: np.ndarray, points: Points | None, geometry: "GeoSeries | None") -> "Areas | None":
+        """Boundaries if there are any, since centroids may be in another system. Empty shapes are left out."""
+        if geometry is None:
+            return None if points is None else cls(ids, points)
         import shapely
 
-        centres = shapely.get_coordinates(shapely.point_on_surface(frame.geometry.to_numpy()))
-        on_sphere = frame.crs is not None and frame.crs.is_geographic
-        return cls(frame["id"].to_numpy(), Points(centres, on_sphere), frame.geometry)
+        xy, rows = shapely.get_coordinates(geometry.to_numpy(), return_index=True)
+        # A corner stands for each shape: unlike a centroid, it is right for one that spans the 180th meridian.
+        drawn, first = np.unique(rows, return_index=True)
+        if geometry.crs is not None:
+            on_sphere = geometry.crs.is_geographic
+        else:
+            on_sphere = points is not None and points.on_sphere and bool((np.abs(xy) <= [360, 90]).all())
+        return cls(ids[drawn], Points(xy[first], on_sphere), geometry.iloc[drawn]) if len(drawn) else None
 
     @cached_property
     def basemap(self) -> Basemap:
@@ -44,7 +51,7 @@ class Areas:
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """`spec` and `diagnostics` are as in summary.json, and `tables` as in the result folder."""
+    """`tables` are as in the result folder, and all after `areas` as in summary.json."""
 
     spec: Mapping[str, Any]
     tables: Mapping[str, pd.DataFrame]
@@ -53,9 +60,17 @@ class Contents:
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
-    inputs: Mapping[str, Any] = field(default_factory=dict)
+    study: Mapping[str, Any] = field(default_factory=dict)
     input_hashes: Mapping[str, str] = field(default_factory=dict)
     versions: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame], areas: Areas | None) -> "Contents":
+        names = ("spec", "findings", "warnings", "notes", "diagnostics", "study", "input_hashes", "versions")
+        return cls(tables=tables, areas=areas, **{name: summary[name] for name in names})
+
+    def diagnostics_of(self, target: str) -> Mapping[str, Any]:
+        return self.diagnostics.get("targets", {}).get(target, self.diagnostics)
 
     def rows(self, table: str, **keys: str) -> pd.DataFrame:
         """The rows of a table that have these values, in whichever of these columns it has. Empty if it is absent."""
@@ -64,3 +79,13 @@ class Contents:
             if name in rows:
                 rows = rows[rows[name] == value]
         return rows
+
+
+def exposure_table(exposures: Mapping[str, Floats]) -> pd.DataFrame:
+    """How many areas have each level of exposure, which is drawn under the curves."""
+    parts = []
+    for name, values in exposures.items():
+        known = values[np.isfinite(values)]
+        counts, edges = np.histogram(known, bins=int(np.clip(2 * np.sqrt(len(known)), 5, 60)))
+        parts.append(pd.DataFrame({"exposure": name, "lower": edges[:-1], "upper": edges[1:], "areas": counts}))
+    return pd.concat(parts, ignore_index=True)

@@ -1,0 +1,89 @@
+"""The report's figures for a notebook, from a fitted estimator or from a result folder."""
+
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from distcar.data.study import Study, study_from_frame
+from distcar.errors import InputError
+from distcar.jobs.folder import read_summary, read_table
+from distcar.jobs.geopackage import read_areas
+from distcar.jobs.summary import Summary
+from distcar.models.base import Predictor
+from distcar.models.erf.base import ErfEstimator, listed
+from distcar.report.contents import Areas, Contents, exposure_table
+from distcar.report.document import figures_of
+from distcar.report.figure import Figure, to_svg
+
+
+class Figures(Mapping[str, Figure]):
+    """Figures by name. A notebook shows them all."""
+
+    def __init__(self, figures: Mapping[str, Figure]) -> None:
+        self._figures = dict(figures)
+
+    def __getitem__(self, name: str) -> Figure:
+        return self._figures[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._figures)
+
+    def __len__(self) -> int:
+        return len(self._figures)
+
+    def __repr__(self) -> str:
+        return f"Figures({', '.join(self)})"
+
+    def _repr_html_(self) -> str:
+        return "\n".join(to_svg(figure, inline=True) for figure in self.values())
+
+
+def plot(source: Predictor[Any] | ErfEstimator | Summary | str | os.PathLike[str], areas: Any = None) -> Figures:
+    """Draw a fitted estimator, or the results in a folder.
+
+    An estimator does not keep its data, so for maps pass the (Geo)DataFrame as `areas`: the one that was fitted, or
+    for a predictor any areas that it can predict.
+    """
+    if isinstance(source, Summary | str | os.PathLike):
+        if areas is not None:
+            raise InputError("A result folder has its own areas. 'areas' is for a fitted estimator.")
+        return Figures(figures_of(_from_folder(source.folder if isinstance(source, Summary) else Path(source))))
+    if not isinstance(source, Predictor | ErfEstimator):
+        raise InputError(f"plot takes a fitted distcar estimator or a result folder; got {type(source).__name__}.")
+    if not hasattr(source, "fitted_" if isinstance(source, Predictor) else "result_"):
+        raise InputError(f"This {source.name} model has not been fitted. Call fit first.")
+    study = None if areas is None else study_from_frame(areas, id=source.id, coords=source.coords, crs=source.crs)
+    contents = _from_predictor(source, areas, study) if isinstance(source, Predictor) else _from_erf(source, study)
+    return Figures(figures_of(contents))
+
+
+def _from_folder(folder: Path) -> Contents:
+    summary = read_summary(folder)
+    return Contents.of(summary, {name: read_table(folder, name) for name in summary["tables"]}, read_areas(folder))
+
+
+def _from_predictor(model: Predictor[Any], frame: pd.DataFrame, study: Study | None) -> Contents:
+    tables = dict(model.tables_)
+    if model.validation_ is not None:
+        tables["validation"] = model.validation_
+    if study is not None:
+        tables["predictions"] = model.predict_interval(frame).assign(id=study.ids, observed=float("nan"))
+    spec = {"kind": "predict", "target": [model.fitted_.target_name], "level": model.level, "log": model.log}
+    return Contents(spec, tables, _areas(study))
+
+
+def _from_erf(model: ErfEstimator, study: Study | None) -> Contents:
+    tables = dict(model.result_.tables)
+    spec = model.get_params() | {name: tables["erf"][name].unique().tolist() for name in ("outcome", "exposure")}
+    if study is not None:
+        if set(study.ids) != set(tables["risks"]["id"]):
+            raise InputError("These are not the areas that the model was fitted to. Pass the frame that fit was given.")
+        tables["exposures"] = exposure_table({name: study.numbers(name, "exposure") for name in spec["exposure"]})
+    return Contents(spec | {"kind": "erf", "shape": listed(model.shape)}, tables, _areas(study))
+
+
+def _areas(study: Study | None) -> Areas | None:
+    return None if study is None else Areas.of(study.ids, study.points, study.geometry)

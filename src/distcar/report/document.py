@@ -1,0 +1,77 @@
+"""The report of any job: findings first, then the evidence, the methods, and what was done to the input."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from distcar.report.contents import Contents
+from distcar.report.erf_sections import erf_sections
+from distcar.report.figure import Figure
+from distcar.report.methods import methods_section
+from distcar.report.numbers import cell, listing
+from distcar.report.page import Block, Bullets, Section, Table, exhibits, render_page
+from distcar.report.prediction_sections import comparison_sections, prediction_sections
+
+REPORT = "report.html"
+FIGURES = "figures"
+MOST_FINDINGS_SHOWN = 16
+
+_SECTIONS = {"predict": prediction_sections, "compare": comparison_sections, "erf": erf_sections}
+
+
+def write_report(folder: Path, contents: Contents) -> None:
+    """Write report.html, and each of its figures into figures/."""
+    evidence = _SECTIONS[contents.spec["kind"]](contents)
+    sections = [_findings(contents), *evidence, methods_section(contents), _inputs(contents)]
+    subtitle = f"{contents.study['areas']:,} areas of {contents.spec['table']} · distcar {contents.versions['distcar']}"
+    (folder / REPORT).write_text(render_page(_title(contents), subtitle, sections), encoding="utf-8")
+    for exhibit in exhibits(evidence):
+        (folder / FIGURES).mkdir(exist_ok=True)
+        exhibit.figure.save(folder / FIGURES / f"{exhibit.name}.svg")
+
+
+def figures_of(contents: Contents) -> dict[str, Figure]:
+    return {exhibit.name: exhibit.figure for exhibit in exhibits(_SECTIONS[contents.spec["kind"]](contents))}
+
+
+def _title(contents: Contents) -> str:
+    spec = contents.spec
+    if spec["kind"] == "erf":
+        return f"Risk of {_few(spec['outcome'], 'outcomes')} by {_few(spec['exposure'], 'exposures')}"
+    if spec["kind"] == "compare":
+        return f"Models for predicting {spec['target']}"
+    return f"Predictions of {_few(spec['target'], 'targets')}"
+
+
+def _few(names: list[str], plural: str) -> str:
+    return listing(names) if len(names) <= 3 else f"{len(names)} {plural}"
+
+
+def _findings(contents: Contents) -> Section:
+    blocks = _list(contents.findings, "findings")
+    if warnings := [text for text in contents.warnings if text not in contents.notes]:
+        blocks.append(Section("Read before you use these results", _list(warnings, "warnings")))
+    if contents.notes:
+        blocks.append("Input and settings, at the end, lists what was repaired, assumed or left out.")
+    return Section("Findings", blocks)
+
+
+def _list(items: Sequence[str], style: str) -> list[Block]:
+    first, rest = items[:MOST_FINDINGS_SHOWN], items[MOST_FINDINGS_SHOWN:]
+    more = [Section(f"{len(rest):,} more", [Bullets(rest, style)], folded=True)] if rest else []
+    return [Bullets(first, style), *more]
+
+
+def _inputs(contents: Contents) -> Section:
+    spec = contents.spec
+    files = [(spec.get(name) or name, digest) for name, digest in contents.input_hashes.items()]
+    settings = [(name, cell(value)) for name, value in spec.items() if value not in (None, [])]
+    software = ", ".join(f"{name} {version}" for name, version in contents.versions.items())
+    record: list[Block] = [
+        Table(pd.DataFrame(settings, columns=["setting", "value"]), "With the defaults filled in.", "summary.json"),
+        Table(pd.DataFrame(files, columns=["file", "SHA-256"])),
+        f"Software: {software}.",
+    ]
+    notes: Block = Bullets(contents.notes) if contents.notes else "The input needed no repairs."
+    return Section("Input and settings", [notes, Section("Settings, files and versions", record, folded=True)])
