@@ -111,7 +111,9 @@ def repair(shapes: Shapes, crs: str | None, ids: Ids, source: str, notes: list[s
         notes.append(f"Repaired {counted(len(invalid), 'invalid polygon')} in {source} ({some_of(ids[invalid])}).")
     located = dimensions >= 0
     if not located.all():
-        notes.append(f"{source} has an empty shape for {counted(np.sum(~located), 'area')} ({some_of(ids[~located])}).")
+        notes.append(
+            f"{source} has an empty shape for {counted(len(ids[~located]), 'area')} ({some_of(ids[~located])})."
+        )
     on_sphere = crs is not None and is_in_degrees(crs, source)
     centres = shapely.get_coordinates(shapely.centroid(geometries[located]))
     check_units(centres, on_sphere, crs, ids[located], f"The coordinates of {source}", notes)

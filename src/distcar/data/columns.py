@@ -140,14 +140,14 @@ def _choose_reading(
 
 def _settle(numbers: NumberColumn, in_use: set[str], separator: str | None) -> str | None:
     """The decimal mark of a column whose every value, like 1,234 or 1.234, can be read both ways."""
-    if numbers.commas_group_thousands or in_use == {"."}:
+    if in_use == {"."} or (numbers.has_commas and numbers.looks_grouped):
         return "."
     if numbers.has_commas:
         return "," if in_use == {","} else None
     if in_use == {","}:
         # Where commas part the cells, one column of decimal commas says little about the rest.
-        return None if separator == "," else ","
-    return "." if "," not in in_use and separator != ";" and "€" not in numbers.units else None
+        return "," if separator != "," or numbers.looks_grouped else None
+    return None if in_use or separator == ";" or numbers.looks_grouped else "."
 
 
 def _note_reading(name: str, numbers: NumberColumn, mark: str, typed: TypedTable) -> None:

@@ -134,7 +134,7 @@ def independent_columns(matrix: Floats) -> Bools:
     if len(varying) == 0:
         return keep
     # The triangular factor has the columns' angles in far fewer rows.
-    reduced = np.linalg.qr(centred[:, varying] / lengths[varying], mode="r")
+    reduced = np.asarray(np.linalg.qr(centred[:, varying] / lengths[varying], mode="r"))
     for position, column in enumerate(varying):
         remainder = np.linalg.norm(reduced[:, position])
         if remainder > COLLINEAR_BELOW:

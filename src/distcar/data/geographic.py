@@ -44,6 +44,9 @@ def read_geographic(file: InputFile, spec: TableSpec, notes: list[str]) -> tuple
             raise InputError(
                 f"{file.name} lacks its {' and '.join(absent)} file. Keep or zip a shapefile's parts together."
             )
+        # GDAL would give the lost rows empty shapes.
+        if 2 * int.from_bytes(file.content[24:28]) > len(file.content):
+            raise InputError(f"{file.name} is cut short. Copy or export it again.")
         for suffix, content in file.sidecars.items():
             if suffix != ".prj":
                 path.with_suffix(suffix).write_bytes(content)

@@ -11,11 +11,15 @@ from distcar.arrays import Ints
 from distcar.data.columns import tidy_label
 from distcar.data.files import InputFile
 from distcar.data.ids import Ids, loose_key
+from distcar.data.names import fold
 from distcar.data.text import decode, delimited_rows
 from distcar.errors import InputError, some_of
 
 Kind = Literal["gal", "inla", "edges"]
 
+MOST_TITLE_ROWS = 10
+
+_HEADINGS = ("from|source|origin|focal|id|area|i", "to|target|destination|neighbou?r|j", "weights?|w")
 _TOKEN = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 _COUNT = re.compile(r"[0-9]{1,9}")
 
@@ -51,7 +55,9 @@ def read_links(file: InputFile, table_ids: Collection[str], notes: list[str]) ->
         if rows and all(len(row) == 3 for row in rows):
             return _read_edges(file.name, rows, header[-1], notes)
         return _read_lists(file.name, int(header[1]), rows, header[-1])
-    cells, _ = delimited_rows(file, "\n".join(lines), None if re.search(r"[,;\t|]", lines[-1] + lines[0]) else " ", [])
+    cells, _ = delimited_rows(
+        file, "\n".join(lines), None if re.search(r"[,;\t|]", lines[len(lines) // 2]) else " ", []
+    )
     rows = [[tidy_label(cell.strip()) for cell in row] for row in cells if any(row)]
     return _read_edges(file.name, _without_headings(rows, table_ids), None, notes)
 
@@ -94,6 +100,11 @@ def _read_lists(source: str, count: int, lines: list[list[str]], id_column: str 
 
 
 def _without_headings(rows: list[list[str]], table_ids: Collection[str]) -> list[list[str]]:
+    """The links, with their columns in the order area, neighbour, weight."""
+    for number, row in enumerate(rows[:MOST_TITLE_ROWS]):
+        places = [[place for place, cell in enumerate(row) if re.fullmatch(name, fold(cell))] for name in _HEADINGS]
+        if places[0] and places[1]:
+            return [[cells[at[0]] for at in places if at and at[0] < len(cells)] for cells in rows[number + 1 :]]
     if len(rows) > 1 and len(rows[0]) > 2 and not rows[0][0]:
         # Row names, as R and pandas write them.
         return [row[1:] for row in rows[1:]]

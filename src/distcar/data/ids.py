@@ -64,7 +64,7 @@ def match_ids(ids: Sequence[str] | Ids, others: Sequence[str] | Ids) -> Match:
         alike, uses = defaultdict(list), Counter(map(loose_key, set(ids)))
         for name in others:
             alike[loose_key(name)].append(name)
-        for row in np.flatnonzero(positions < 0):
+        for row in np.flatnonzero(positions < 0).tolist():
             candidates = alike.get(key := loose_key(ids[row]), [])
             if len(candidates) == 1 and uses[key] == 1:
                 positions[row] = position[candidates[0]]

@@ -48,7 +48,7 @@ class Imputer:
             squares, shared = np.hstack([scores**2, known, -2 * scores]) @ donor_terms, known @ donor_known
             # Rounding keeps the last bits of a matrix product from choosing among equally near rows.
             distances = np.where(shared > 0, squares / np.maximum(shared, 1), np.inf).round(9)
-            for column in np.flatnonzero(np.isnan(values[rows]).any(axis=0)):
+            for column in np.flatnonzero(np.isnan(values[rows]).any(axis=0)).tolist():
                 lacking = np.isnan(values[rows, column])
                 filled[rows[lacking], column] = self._from_nearest(column, distances[lacking])
         return filled

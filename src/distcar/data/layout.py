@@ -23,14 +23,15 @@ ROWS_AT_ONCE = 5_000
 _NUMBER = re.compile(r"[-+−]?[£$€]? ?[\d.,]*\d([eE][-+]?\d+)? ?[%€]?")  # noqa: RUF001
 _YEAR = re.compile(r"(19|20)\d\d")
 _TOTAL = re.compile(r"(grand |overall )?totals?:?|sum|all areas", re.IGNORECASE)
-_FOOTNOTE = re.compile(r"[#*†‡©]|---|\[\w+\]|\(\d+ rows?|(notes?|sources?|footnotes?|copyright)\b", re.IGNORECASE)
+_FOOTNOTE = re.compile(r"[#*†‡©]|---|```|\[\w+\]|\(\d+ rows?|(notes?|sources?|footnotes?|copyright)\b", re.IGNORECASE)
 
 
 class Grid:
     """Ragged rows of trimmed cells, held by Arrow so that a national table is not millions of Python strings."""
 
     def __init__(self, rows: Iterator[list[str]], file: InputFile) -> None:
-        pieces, lengths, cells = [pa.array([], pa.large_string())], [], 0
+        lengths: list[int] = []
+        pieces, cells = [pa.array([], pa.large_string())], 0
         while batch := list(islice(rows, ROWS_AT_ONCE)):
             lengths += map(len, batch)
             cells += sum(lengths[-len(batch) :])
@@ -74,7 +75,7 @@ def find_table(
     }
     rows = np.setdiff1d(rows, np.concatenate(list(skipped.values())))
     skipped["repeating the headings"] = rows[_repeats(grid, rows, header)]
-    skipped["of totals"] = np.array([row for row in {*rows[:1], *rows[-1:]} if _is_total(grid.row(row))], dtype=int)
+    skipped["of totals"] = np.array([row for row in {*rows[:1], *rows[-1:]} if _is_total(grid, row, rows)], dtype=int)
     rows = np.setdiff1d(rows, np.concatenate(list(skipped.values())))
     for kind, numbers in skipped.items():
         if len(numbers):
@@ -108,7 +109,7 @@ def _find_header(grid: Grid, top: Ints, source: str) -> int:
     if not wide:
         raise InputError(f"The column names of {source} cannot be found. Give their row with --header-row.")
     numeric = _numeric_positions(rows[number] for number in wide[1:])
-    worded = []
+    worded: list[int] = []
     for number in wide:
         if worded and not _is_worded(rows[number], numeric):
             break
@@ -171,6 +172,8 @@ def _is_second_heading(grid: Grid, rows: Ints, headings: list[str]) -> bool:
     if len(rows) < 3 or grid.row(rows[0]) == headings:
         return False
     cells, numeric = grid.row(rows[0]), _numeric_positions(grid.row(row) for row in rows[1:30])
+    if _over(cells, numeric) and not cells[0] and not any(map(_NUMBER.fullmatch, cells)):
+        return bool(grid.row(rows[1])[0])
     # An area whose numbers are all replaced by some unknown mark still has an id, which has a digit as a rule.
     return _is_worded(cells, numeric) and len(numeric) > 1 and not re.search(r"\d", cells[0])
 
@@ -185,12 +188,18 @@ def _footnotes(grid: Grid, rows: Ints, width: int) -> Ints:
     for index in range(max(full[-1] + 1, len(rows) - TOP_ROWS), len(rows)):
         position, text = next((place, cell) for place, cell in enumerate(grid.row(rows[index])) if cell)
         if position not in most_words:
-            most_words[position] = pc.max(pc.count_substring(grid.column(position, rows[full]), " ")).as_py() + 1
+            most_words[position] = _most_words(grid.column(position, rows[full]))
         set_apart = rows[index] > rows[index - 1] + 1 and rows[full[-1]] - rows[full[0]] < 2 * len(full) - 2
         words = len(text.split())
-        if _FOOTNOTE.match(text) or words > most_words[position] + 1 or (set_apart and words > 1):
+        if _FOOTNOTE.match(text) or words > most_words[position] or (set_apart and words > 1):
             return rows[index:]
     return rows[:0]
+
+
+def _most_words(cells: pa.Array) -> int:
+    """The most that a cell of this column could well have. Codes are all alike, but names vary."""
+    longest = pc.max(pc.count_substring(cells, " ")).as_py() + 1
+    return longest if pc.all(pc.match_substring_regex(cells, r"\d|^$")).as_py() else longest + 3
 
 
 def _repeats(grid: Grid, rows: Ints, header: int) -> Bools:
@@ -201,8 +210,10 @@ def _repeats(grid: Grid, rows: Ints, header: int) -> Bools:
     return same
 
 
-def _is_total(cells: list[str]) -> bool:
-    return any(_TOTAL.fullmatch(cell) for cell in list(filter(None, cells))[:1])
+def _is_total(grid: Grid, row: int, rows: Ints) -> bool:
+    """Where other rows say "Total" too, it is a category, such as both sexes."""
+    position, text = next((place, cell) for place, cell in enumerate(grid.row(row)) if cell)
+    return bool(_TOTAL.fullmatch(text)) and pc.sum(pc.equal(grid.column(position, rows), text)).as_py() == 1
 
 
 def _fit_to_rows(grid: Grid, header: int, headings: list[str], rows: Ints, source: str, notes: list[str]) -> list[str]:

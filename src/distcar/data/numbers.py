@@ -20,10 +20,12 @@ _GRAMMAR = {
 }
 _BARE = rf"^[+-]?[\d.,]*\d\.?{_EXPONENT}$"
 _CURRENCY = r"[£$€¥₹]|US\$|R\$|kr\.?|GBP|USD|EUR|CHF"
+# Minus signs, and the full-width forms of East Asian keyboards.
+_PLAIN_CHARACTERS = {0x2212: "-", 0x2013: "-", **{code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}}
 _DRESSED = re.compile(
     rf"""'?(?P<sign>[+-]?)\s*(?P<before>{_CURRENCY})?\s*(?P<inner_sign>[+-]?)
     (?P<number>[0-9]{{1,3}}([\s'\u2019][0-9]{{3}})+([.,][0-9]+)?|[0-9.,]*[0-9]\.?{_EXPONENT})
-    \s*(?P<after>%|{_CURRENCY})?
+    (?P<last_sign>-?)\s*(?P<after>%|{_CURRENCY})?
     \s*(?P<flag>[*†‡]+|\[[a-z]\]|\[note\s?\d+\]|\(Unreliable\))?""",
     re.VERBOSE,
 )
@@ -39,7 +41,7 @@ class NumberColumn:
     readings: dict[str, Floats]
     example: str = ""
     has_commas: bool = False
-    commas_group_thousands: bool = False
+    looks_grouped: bool = False
     strays: list[str] = field(default_factory=list)
     marks: dict[str, int] = field(default_factory=dict)
     units: set[str] = field(default_factory=set)
@@ -110,7 +112,14 @@ def _read_dressed(cells: pa.Array, missing: set[str]) -> NumberColumn | None:
     column.strays += [texts[index] for index in np.flatnonzero(is_number & ~readable)]
     strays = set(column.strays)
     stray_cells = sum(count for text, count in zip(texts, counts, strict=True) if text in strays) if strays else 0
-    if column.strays and readable.sum() <= len(column.strays) and counts[readable].sum() <= stray_cells:
+    # Brackets mean a negative to an accountant and a doubtful figure to a statistician, but a number to both.
+    bracketed = any(re.fullmatch(r"\([\d.,]+\)", text) for text in column.strays[:1])
+    if (
+        column.strays
+        and not bracketed
+        and readable.sum() <= len(column.strays)
+        and counts[readable].sum() <= stray_cells
+    ):
         return None
     if not readable.any() and any(mark.isalpha() and len(mark) == 1 for mark in column.marks):
         return None
@@ -131,7 +140,7 @@ def _read_dressed(cells: pa.Array, missing: set[str]) -> NumberColumn | None:
     if has_mark.any():
         column.example = texts[int(has_mark.argmax())]
         column.has_commas = bool(_matches(numbers, ",").any())
-        column.commas_group_thousands = _commas_group_thousands(numbers, has_mark, readable, column.units)
+        column.looks_grouped = _looks_grouped(numbers, has_mark, readable, column.units)
     if suppressed.any():
         column.suppressed, column.below = suppressed[codes], below[codes]
     return column
@@ -143,10 +152,10 @@ def _matches(texts: pa.Array, pattern: str) -> Bools:
 
 def _undress(text: str) -> tuple[str, str, bool] | None:
     """The bare number, its unit, and whether a footnote flag followed it."""
-    found = _DRESSED.fullmatch(re.sub("[\u2212\u2013]", "-", text)) if len(text) < 60 else None
+    found = _DRESSED.fullmatch(text.translate(_PLAIN_CHARACTERS)) if len(text) < 60 else None
     if found is None:
         return None
-    number = found["sign"] + found["inner_sign"] + re.sub(r"[\s'\u2019]", "", found["number"])
+    number = found["sign"] + found["inner_sign"] + found["last_sign"] + re.sub(r"[\s'\u2019]", "", found["number"])
     return number, found["before"] or found["after"] or "", bool(found["flag"])
 
 
@@ -158,13 +167,11 @@ def _upper_bound(bound: re.Match[str] | None) -> float:
     return value if bound["sign"] == "<" else float(np.nextafter(value, np.inf))
 
 
-def _commas_group_thousands(numbers: pa.Array, has_mark: Bools, readable: Bools, units: set[str]) -> bool:
-    """Where only commas, each before three digits, occur: do they group thousands?
+def _looks_grouped(numbers: pa.Array, has_mark: Bools, readable: Bools, units: set[str]) -> bool:
+    """Where every mark stands before three digits: is there a sign that it groups thousands?
 
-    Pounds and dollars are written with a decimal point. And a format that keeps the last zero of 1,230 as a decimal
-    would not write 950 with no decimals.
+    Money does not have three decimals. And a format that keeps the last zero of 1,230 as a decimal would not write
+    950 with no decimals.
     """
-    if _matches(numbers, r"\.").any():
-        return False
-    mixed = (readable & ~has_mark & _matches(numbers, "[1-9]")).any() and _matches(numbers, r",\d\d0$").any()
-    return bool(mixed or units & {"£", "$", "US$"})
+    mixed = (readable & ~has_mark & _matches(numbers, "[1-9]")).any() and _matches(numbers, r"[.,]\d\d0$").any()
+    return bool(mixed or units - {"%"})

@@ -132,6 +132,17 @@ def load_study(spec: StudySpec, limits: Limits | None = None) -> Study:
     return replace(_assemble(raw, spec, outlines, links), hashes={name: file.sha256 for name, file in files.items()})
 
 
+def load_boundaries(path: str, *, id: str, layer: str | None = None) -> Study:
+    """A file's areas, with their ids and shapes alone."""
+    spec = StudySpec(table=path, id=id, layer=layer)
+    outlines = read_raw(open_input(path), spec)
+    id_column = outlines.column(id, "id")
+    raw = RawTable(outlines.source, pd.DataFrame({id_column: pd.unique(as_ids(outlines.frame[id_column]))}))
+    study = _tabulate(raw, spec, id_column)
+    study = _locate(study, spec, _boundaries(raw, outlines, study.ids, id_column, spec), raw.notes)
+    return replace(study, notes=(*outlines.notes, *raw.notes))
+
+
 def study_from_frame(
     frame: pd.DataFrame,
     *,
@@ -180,11 +191,12 @@ def _assemble(
     graph, from_boundaries = None, given_graph is None and boundaries is not None and boundaries.are_polygons
     if isinstance(given_graph, Links):
         graph = graph_from_links(given_graph, study.ids, id_column is not None, raw.source, notes)
-        notes += misfit_note(graph, study.points, given_graph.source) if study.points else []
     elif given_graph is not None:
         graph = graph_from_object(given_graph, study.ids, id_column is not None, index, notes)
     elif boundaries is not None and from_boundaries:
         graph = boundaries.graph(spec.snap, notes)
+    if graph is not None and given_graph is not None and study.points is not None:
+        notes += misfit_note(graph, study.points, getattr(given_graph, "source", "the graph"))
     if spec.snap is not None and not from_boundaries:
         notes.append("--snap had no effect: the graph does not come from boundaries.")
     if graph is not None:

@@ -102,9 +102,11 @@ def _read_parquet(file: InputFile) -> tuple[pd.DataFrame, Shapes | None]:
             cells=sum(chunk.num_values for chunk in chunks),
             unpacked_bytes=sum(chunk.total_uncompressed_size for chunk in chunks),
         )
-        # Small batches, because one long value in a dictionary can be repeated on every row at no cost in the file.
+        # One long text can be repeated on every row at no cost in the file, so read no more rows than would fit.
+        longest = sum(chunk.total_uncompressed_size for chunk in chunks if "BYTE_ARRAY" in chunk.physical_type)
+        at_once = 65_536 if file.limits is None else min(65_536, file.limits.unpacked_bytes // max(1, longest))
         reader, batches, size = parquet.ParquetFile(io.BytesIO(file.content)), [], 0
-        for batch in reader.iter_batches(65_536 if file.limits is None else 256, use_threads=False):
+        for batch in reader.iter_batches(max(1, at_once), use_threads=False):
             batches.append(batch)
             size += batch.nbytes
             file.check_size(unpacked_bytes=size)

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from distcar.data.files import InputFile
+from distcar.data.names import counted
 from distcar.errors import InputError
 
 # In order of preference when they do equally well: a comma may be a decimal mark, the others cannot.
@@ -22,6 +23,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _NUMBER = re.compile(r"\s*[-+]?[\d.,]*\d(e[-+]?\d+)?\s*", re.IGNORECASE)
 
 
@@ -35,6 +37,9 @@ def decode(file: InputFile, encoding: str | None, notes: list[str]) -> str:
             raise InputError(f"{file.name} is not valid {chosen} ({error}). Give its --encoding.") from None
         text = _decode_legacy(file, notes)
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
+    if 0 < text.count("\0") < 10:
+        line = len(text[: text.index("\0") + 1].splitlines())
+        raise InputError(f"Line {line:,} of {file.name} has a zero byte, a sign of damage. Export the file again.")
     if "\0" in text or re.match(r"\s*(<\?xml|<!doctype|<html|<OGRVRT|<VRT|<kml|%PDF)", text, re.IGNORECASE):
         raise _unknown_format(file)
     return text
@@ -117,11 +122,18 @@ def _decode_legacy(file: InputFile, notes: list[str]) -> str:
 
     if b"\0" in file.content.rstrip(b"\0"):
         raise _unknown_format(file)
+    lenient = file.content.decode("utf-8", errors="surrogateescape")
+    strays = len(_STRAY_BYTE.findall(lenient))
+    if len(file.content) - len(lenient) > 2 * strays:
+        notes.append(f"{file.name} is UTF-8 but for {counted(strays, 'byte')}, read as cp1252.")
+        return _STRAY_BYTE.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", errors="replace"), lenient)
     lines = (line for line in file.content.splitlines() if not line.isascii())
     sample = b"\n".join(islice(lines, 500))
     # Western text has its accents one or two at a time, which is too little for statistics to tell from the rest.
     candidates = [] if re.search(rb"[\x80-\xff]{4}", sample) else ["cp1252"]
-    for encoding in [*candidates, *(match.encoding for match in from_bytes(sample))]:
+    # Classic Mac code pages fit wherever their Windows cousins do, and are far rarer.
+    candidates += sorted((match.encoding for match in from_bytes(sample)), key=lambda name: name.startswith("mac"))
+    for encoding in candidates:
         try:
             text = file.content.decode(encoding)
         except UnicodeError:

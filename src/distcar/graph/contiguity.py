@@ -15,7 +15,8 @@ SLIVER_ASPECT = 20
 
 def queen_graph(polygons: NDArray[np.object_], *, on_sphere: bool, snap: float | None = None) -> tuple[Graph, int]:
     """The graph, and how many of its links bridge a gap. `snap` is the widest gap, in the polygons' own units."""
-    n, owners = len(polygons), np.arange(len(polygons))
+    n = len(polygons)
+    owners: Ints = np.arange(n)
     if on_sphere:
         polygons, owners = _wrapped(polygons)
     shared = _sharing_a_vertex(polygons)

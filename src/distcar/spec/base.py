@@ -31,13 +31,15 @@ class TableSpec(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     table: str = Field(description="The table of areas, one row each.")
-    encoding: str | None = Field(None, description="Text encoding, such as cp1252. Default: detected.")
-    separator: str | None = Field(None, description="Character between cells, or 'tab' or 'space'. Default: detected.")
-    decimal: str | None = Field(None, description="Decimal mark, 'point' or 'comma'. Default: detected.")
-    header_row: Count | None = Field(None, description="Row of the column names, from 1. Default: detected.")
-    sheet: str | None = Field(None, description="Name or number of the workbook's sheet.")
-    layer: str | None = Field(None, description="Layer of a geographic file that has several.")
-    missing: Many[str] = Field([], description="More marks for a missing value, such as -999.")
+    encoding: str | None = Field(default=None, description="Text encoding, such as cp1252. Default: detected.")
+    separator: str | None = Field(
+        default=None, description="Character between cells, or 'tab' or 'space'. Default: detected."
+    )
+    decimal: str | None = Field(default=None, description="Decimal mark, 'point' or 'comma'. Default: detected.")
+    header_row: Count | None = Field(default=None, description="Row of the column names, from 1. Default: detected.")
+    sheet: str | None = Field(default=None, description="Name or number of the workbook's sheet.")
+    layer: str | None = Field(default=None, description="Layer of a geographic file that has several.")
+    missing: Many[str] = Field(default=[], description="More marks for a missing value, such as -999.")
 
     @field_validator("encoding")
     @classmethod
@@ -69,15 +71,17 @@ class TableSpec(BaseModel):
 class StudySpec(TableSpec):
     """A field's name is its key in a job file, its protobuf field and, with dashes, its flag."""
 
-    id: str | None = Field(None, description="Column that identifies an area. Default: the row number.")
-    coords: Many[str] = Field([], description="The two columns of centroids, as X,Y or longitude,latitude.")
-    crs: str | None = Field(None, description="Reference system of the coordinates, such as EPSG:27700.")
-    geometry: str | None = Field(None, description="File of boundaries, joined on the id.")
-    geometry_id: str | None = Field(None, description="Column of the id in that file, if it has another name.")
+    id: str | None = Field(default=None, description="Column that identifies an area. Default: the row number.")
+    coords: Many[str] = Field(default=[], description="The two columns of centroids, as X,Y or longitude,latitude.")
+    crs: str | None = Field(default=None, description="Reference system of the coordinates, such as EPSG:27700.")
+    geometry: str | None = Field(default=None, description="File of boundaries, joined on the id.")
+    geometry_id: str | None = Field(default=None, description="Column of the id in that file, if it has another name.")
     snap: float | None = Field(
-        None, ge=0, description="Boundaries this close touch (map units; metres for degrees). Default: slivers only."
+        default=None,
+        ge=0,
+        description="Boundaries this close touch (map units; metres for degrees). Default: slivers only.",
     )
-    graph: str | None = Field(None, description="Adjacency (GAL, INLA graph or edge list), joined on the id.")
-    categorical: Many[str] = Field([], description="Columns of numbers that are codes for categories.")
-    level: float = Field(0.95, gt=0, lt=1, description="Probability that an interval covers.")
-    seed: int = Field(0, ge=0, lt=2**63, description="The same seed and inputs give the same results.")
+    graph: str | None = Field(default=None, description="Adjacency (GAL, INLA graph or edge list), joined on the id.")
+    categorical: Many[str] = Field(default=[], description="Columns of numbers that are codes for categories.")
+    level: float = Field(default=0.95, gt=0, lt=1, description="Probability that an interval covers.")
+    seed: int = Field(default=0, ge=0, lt=2**63, description="The same seed and inputs give the same results.")

@@ -1,0 +1,144 @@
+"""Expected counts from a long table: by Arrow and pandas, or by Modin on Ray. The only module that uses Modin."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from distcar.compute.ray_pools import RayPools, check_ray_address
+from distcar.data.expected import Strata, reference_rates, standardise, stratum_labels
+from distcar.data.long_files import NotPlainError, PlainFile, plain_file, read_plain, read_with_repairs, tidy_strata
+from distcar.data.marks import MISSING_ANYWHERE
+from distcar.data.prepared import Prepared
+from distcar.data.study import load_study, study_from_frame
+from distcar.data.tables import from_columns
+from distcar.errors import InputError
+from distcar.spec.base import StudySpec, TableSpec
+
+Engine = Literal["auto", "pandas", "modin"]
+
+MODIN_ABOVE_BYTES = 2**30
+
+
+def expected_counts(
+    table: pd.DataFrame | TableSpec | str | os.PathLike[str],
+    *,
+    id: str,
+    strata: Sequence[str],
+    population: str,
+    outcomes: Sequence[str],
+    rates: pd.DataFrame | str | os.PathLike[str] | None = None,
+    per: float | None = None,
+    engine: Engine = "auto",
+    ray: str | None = None,
+    workers: int | None = None,
+) -> Prepared:
+    """Indirect standardisation of a table with a row for each area and stratum.
+
+    The rates are the table's own, unless `rates` has a row for each stratum, with the population and cases or, given
+    `per`, rates per that many people. `engine="auto"` uses Modin for a large file, if `ray` says where.
+    """
+    columns = Strata(id, _names(strata), population, _names(outcomes))
+    reference = _reference(rates, columns, per)
+    has_rates = reference is not None
+    if engine not in ("auto", "pandas", "modin") or (engine == "pandas" and ray):
+        raise InputError(f"--engine takes auto, pandas or modin, and pandas does not run on Ray; got '{engine}'.")
+    if isinstance(table, pd.DataFrame):
+        if engine == "modin":
+            raise InputError("Modin reads a file across the cluster: give the table's path.")
+        raw = from_columns("the table", [str(name) for name in table], [column for _, column in table.items()], None)
+        frame, found, notes = tidy_strata(raw, TableSpec(table=raw.source), columns, has_rates=has_rates)
+        return _finish(standardise(frame, found, raw.source, reference), notes)
+
+    spec = table if isinstance(table, TableSpec) else TableSpec(table=os.fspath(table))
+    source, reason = Path(spec.table).name, "it is not Parquet or plain UTF-8 text"
+    if plain := plain_file(spec, columns, has_rates=has_rates):
+        try:
+            if engine == "modin" or (ray and plain.path.stat().st_size > MODIN_ABOVE_BYTES):
+                with RayPools(check_ray_address(ray or "local"), workers) as pools:
+                    return _finish(_on_modin(plain, reference, pools.workers), [])
+            notes = [f"{source} was read in this process: at its size that is quicker than Ray."] if ray else []
+            return _finish(standardise(read_plain(plain), plain.columns, source, reference), notes)
+        except NotPlainError as error:
+            reason = str(error).splitlines()[0][:200]
+    if engine == "modin":
+        raise InputError(f"Modin cannot read {source} ({reason}). Use --engine pandas, which repairs what it can.")
+    frame, found, notes = read_with_repairs(spec, columns, has_rates=has_rates)
+    notes += [f"{source} was read in this process, not on Ray: {reason}."] if ray else []
+    return _finish(standardise(frame, found, source, reference), notes)
+
+
+def _names(names: Sequence[str]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
+def _finish(result: tuple[pd.DataFrame, list[str]], repairs: list[str]) -> Prepared:
+    return Prepared(result[0], (*repairs, *result[1]))
+
+
+def _reference(rates: Any, columns: Strata, per: float | None) -> pd.DataFrame | None:
+    if per is not None and (rates is None or not 0 < per < np.inf):
+        raise InputError("--per is the positive number of people that the rates in --rates refer to.")
+    if rates is None:
+        return None
+    if isinstance(rates, pd.DataFrame):
+        labels = {name: stratum_labels(rates[name]) for name in columns.strata if name in rates}
+        return reference_rates(study_from_frame(rates.assign(**labels)), columns, per)
+    study = load_study(StudySpec(table=os.fspath(rates), categorical=list(columns.strata)))
+    return reference_rates(study, columns, per)
+
+
+def _on_modin(file: PlainFile, rates: pd.DataFrame | None, cores: int) -> tuple[pd.DataFrame, list[str]]:
+    """Each worker reads its own part, so every node must see the file at the same path."""
+    from modin import config
+
+    config.Engine.put("Ray")
+    config.NPartitions.put(cores)
+    import modin.pandas as modin_pandas
+    from modin.pandas.io import to_pandas
+
+    path, keys, counts = str(file.path.resolve()), file.columns.keys, file.columns.counts
+    types = dict.fromkeys(keys, "string[pyarrow]") | dict.fromkeys(counts, "float64")
+
+    def collect(part: Any) -> pd.DataFrame:
+        result = to_pandas(part)
+        _check_plain(result, keys)
+        return result
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            if file.is_parquet:
+                frame = modin_pandas.read_parquet(path, columns=keys + counts).astype(types)
+            else:
+                # With `usecols`, the parser would pass a row that has too many cells.
+                frame = modin_pandas.read_csv(
+                    path,
+                    sep=file.separator,
+                    dtype=types,
+                    compression="gzip" if file.gzipped else None,
+                    keep_default_na=False,
+                    na_values={name: [""] if name in keys else sorted(MISSING_ANYWHERE) for name in types},
+                )[keys + counts]
+            return standardise(frame, file.columns, file.path.name, rates, collect)
+        except InputError:
+            raise
+        except FileNotFoundError as error:
+            raise InputError(f"A Ray worker cannot find {path}. Every node must have it at that path.") from error
+        except ValueError as error:
+            raise NotPlainError(str(getattr(error, "cause", error))) from error
+
+
+def _check_plain(result: pd.DataFrame, keys: list[str]) -> None:
+    """Modin takes labels as they are, so any that the other readers would tidy must not pass."""
+    labels = [result[name] for name in keys if name in result]
+    labels += [result.index.to_series()] if result.index.name in keys else []
+    for column in labels:
+        if list(stratum_labels(column)) != list(column):
+            raise NotPlainError(f"labels in '{column.name}' need trimming")
+    if np.isinf(result.select_dtypes(float)).any(axis=None):
+        raise NotPlainError("it has infinite values")
