@@ -12,9 +12,12 @@ import pkgutil
 import queue
 import signal
 import socket
+import tempfile
 import threading
 import time
+import zipfile
 from contextlib import closing, suppress
+from dataclasses import fields
 from multiprocessing.connection import Connection
 
 from distcar import tally
@@ -102,6 +105,9 @@ class _Driver:
         os._exit(0)
 
     def _obey(self, order: Order) -> Verdict:
+        # Temporary copies of a client's data go with the job, even if this process is killed.
+        order.folder.scratch.mkdir(exist_ok=True)
+        tempfile.tempdir = str(order.folder.scratch)
         prepared = self._checked.pop(order.folder, None)
         self._checked.clear()
         prepared = prepared or _prepare(order)
@@ -133,14 +139,13 @@ class _Driver:
 
 
 def _prepare(order: Order) -> Prepared:
-    settings, limits = order.settings, order.limits
-    paths = {field: str(order.folder.inputs / field / settings[field]) for field in FILE_FIELDS if field in settings}
-    return prepare(
-        parse_spec({**settings, **paths}),
-        limits=files.Limits(
-            unpacked_bytes=limits.unpacked_bytes, rows=limits.rows, columns=limits.columns, cells=limits.cells
-        ),
-    )
+    inputs, settings = order.folder.inputs, order.settings
+    paths = {field: str(inputs / field / settings[field]) for field in FILE_FIELDS if field in settings}
+    limits = files.Limits(**{limit.name: getattr(order.limits, limit.name) for limit in fields(files.Limits)})
+    if "from_model" in paths and zipfile.is_zipfile(paths["from_model"]):
+        with zipfile.ZipFile(paths["from_model"]) as archive:
+            files.check_zip(archive, settings["from_model"], limits)
+    return prepare(parse_spec({**settings, **paths}), limits=limits)
 
 
 def _describe(error: Exception, folder: JobFolder) -> Failed:

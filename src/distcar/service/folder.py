@@ -28,6 +28,10 @@ class JobFolder:
         return self.path / "inputs"
 
     @property
+    def scratch(self) -> Path:
+        return self.path / "scratch"
+
+    @property
     def result(self) -> Path:
         return self.path / "result"
 

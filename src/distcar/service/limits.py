@@ -1,18 +1,14 @@
 """The limits that a spec alone can break, checked before any file is read."""
 
 import math
-import re
 from typing import Any
 
-from distcar.errors import InputError
 from distcar.service.refusals import over_limit
 from distcar.service.settings import Limits
 from distcar.spec import JobSpec
 
 _TUNED = ("neighbours", "trees", "mtry", "min_node", "iterations", "bandwidth", "local_weight")
 _CROSSED = ("target", "models", "outcome", "exposure", "shape", "method")
-# PROJ opens whatever files and URLs a definition names.
-_CRS_NAMES_A_FILE = re.compile(r"grids|file|model\s*=|init\s*=(?!\s*(epsg|esri):\d)|://|\\", re.IGNORECASE)
 
 
 def check_spec(spec: JobSpec, limits: Limits) -> None:
@@ -36,8 +32,6 @@ def check_spec(spec: JobSpec, limits: Limits) -> None:
     for name, (count, what) in asked.items():
         if count > getattr(limits, name):
             raise over_limit(f"The job asks for {count:,} {what}; this server's limit is {getattr(limits, name):,}.")
-    if spec.crs is not None and _CRS_NAMES_A_FILE.search(spec.crs):
-        raise InputError("On a server, 'crs' (--crs) may not refer to files. Give its code, such as EPSG:27700.")
 
 
 def _values(setting: Any) -> list[Any]:

@@ -664,8 +664,6 @@ class ErfSpec(_message.Message):
     DRAWS_FIELD_NUMBER: _builtins.int
     joint: _builtins.bool
     """Put all the exposures in one model."""
-    censored_below: _builtins.int
-    """Missing counts are known to be below this."""
     spatial: Global___SpatialPrior.ValueType
     """Prior for the spatial effect. Default: bym2."""
     threshold: _builtins.float
@@ -723,6 +721,10 @@ class ErfSpec(_message.Message):
         """The methods. Default: spar-forest, debiased."""
 
     @_builtins.property
+    def censored_below(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Missing counts are below this: one, or one for each outcome."""
+
+    @_builtins.property
     def error_sd(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Berkson: sd of each exposure's error."""
 
@@ -756,7 +758,7 @@ class ErfSpec(_message.Message):
         shape: _abc.Iterable[Global___Shape.ValueType] | None = ...,
         increment: _abc.Iterable[_builtins.float] | None = ...,
         method: _abc.Iterable[Global___Method.ValueType] | None = ...,
-        censored_below: _builtins.int | None = ...,
+        censored_below: _abc.Iterable[_builtins.int] | None = ...,
         error_sd: _abc.Iterable[_builtins.float] | None = ...,
         measured: _abc.Iterable[_builtins.str] | None = ...,
         spatial: Global___SpatialPrior.ValueType = ...,
@@ -772,12 +774,10 @@ class ErfSpec(_message.Message):
         chains: _builtins.int | None = ...,
         draws: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_censored_below", b"_censored_below", "_chains", b"_chains", "_draws", b"_draws", "_iterations", b"_iterations", "_joint", b"_joint", "_neighbours", b"_neighbours", "_threshold", b"_threshold", "_tolerance", b"_tolerance", "_trees", b"_trees", "censored_below", b"censored_below", "chains", b"chains", "draws", b"draws", "iterations", b"iterations", "joint", b"joint", "neighbours", b"neighbours", "study", b"study", "threshold", b"threshold", "tolerance", b"tolerance", "trees", b"trees"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_chains", b"_chains", "_draws", b"_draws", "_iterations", b"_iterations", "_joint", b"_joint", "_neighbours", b"_neighbours", "_threshold", b"_threshold", "_tolerance", b"_tolerance", "_trees", b"_trees", "chains", b"chains", "draws", b"draws", "iterations", b"iterations", "joint", b"joint", "neighbours", b"neighbours", "study", b"study", "threshold", b"threshold", "tolerance", b"tolerance", "trees", b"trees"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_censored_below", b"_censored_below", "_chains", b"_chains", "_draws", b"_draws", "_iterations", b"_iterations", "_joint", b"_joint", "_neighbours", b"_neighbours", "_threshold", b"_threshold", "_tolerance", b"_tolerance", "_trees", b"_trees", "censored_below", b"censored_below", "chains", b"chains", "confounders", b"confounders", "draws", b"draws", "engine", b"engine", "error_sd", b"error_sd", "expected", b"expected", "exposure", b"exposure", "increment", b"increment", "iterations", b"iterations", "joint", b"joint", "linear", b"linear", "measured", b"measured", "method", b"method", "min_node", b"min_node", "mtry", b"mtry", "neighbours", b"neighbours", "outcome", b"outcome", "population", b"population", "prior", b"prior", "shape", b"shape", "spatial", b"spatial", "study", b"study", "threshold", b"threshold", "tolerance", b"tolerance", "trees", b"trees"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_chains", b"_chains", "_draws", b"_draws", "_iterations", b"_iterations", "_joint", b"_joint", "_neighbours", b"_neighbours", "_threshold", b"_threshold", "_tolerance", b"_tolerance", "_trees", b"_trees", "censored_below", b"censored_below", "chains", b"chains", "confounders", b"confounders", "draws", b"draws", "engine", b"engine", "error_sd", b"error_sd", "expected", b"expected", "exposure", b"exposure", "increment", b"increment", "iterations", b"iterations", "joint", b"joint", "linear", b"linear", "measured", b"measured", "method", b"method", "min_node", b"min_node", "mtry", b"mtry", "neighbours", b"neighbours", "outcome", b"outcome", "population", b"population", "prior", b"prior", "shape", b"shape", "spatial", b"spatial", "study", b"study", "threshold", b"threshold", "tolerance", b"tolerance", "trees", b"trees"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType__censored_below: _TypeAlias = _typing.Literal["censored_below"]  # noqa: Y015
-    _WhichOneofArgType__censored_below: _TypeAlias = _typing.Literal["_censored_below", b"_censored_below"]  # noqa: Y015
     _WhichOneofReturnType__chains: _TypeAlias = _typing.Literal["chains"]  # noqa: Y015
     _WhichOneofArgType__chains: _TypeAlias = _typing.Literal["_chains", b"_chains"]  # noqa: Y015
     _WhichOneofReturnType__draws: _TypeAlias = _typing.Literal["draws"]  # noqa: Y015
@@ -794,8 +794,6 @@ class ErfSpec(_message.Message):
     _WhichOneofArgType__tolerance: _TypeAlias = _typing.Literal["_tolerance", b"_tolerance"]  # noqa: Y015
     _WhichOneofReturnType__trees: _TypeAlias = _typing.Literal["trees"]  # noqa: Y015
     _WhichOneofArgType__trees: _TypeAlias = _typing.Literal["_trees", b"_trees"]  # noqa: Y015
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__censored_below) -> _WhichOneofReturnType__censored_below | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__chains) -> _WhichOneofReturnType__chains | None: ...
     @_typing.overload
