@@ -60,6 +60,14 @@ class Trees:
             np.concatenate([part.leaves for part in parts]),
         )
 
+    @classmethod
+    def from_links(cls, n_features: int, links: Ints, answers: Floats) -> "Trees":
+        """One tree, whose leaves give the `answers` at their own node numbers."""
+        nodes = len(links)
+        fields = np.empty(nodes, np.int16), np.empty(nodes, np.uint16), np.empty((nodes + 1) // 2)
+        _write_tree(links, answers, np.empty(nodes, np.uint32), *fields)
+        return cls(n_features, *fields)
+
     def total(self, rows: Binned) -> Floats:
         """The sum of the trees' predictions."""
         if rows.n_features != self.n_features:
@@ -70,6 +78,14 @@ class Trees:
         feature, cut, leaves = map(_read_only, (self.feature, self.cut, self.leaves))
         _add_predictions(feature, cut, leaves, rows.codes, numbers, links, answers, np.empty_like(numbers), total)
         return total
+
+
+def leaves_reached(links: Ints, rows: Binned) -> Ints:
+    """The node at which each row ends."""
+    numbers = np.arange(rows.n_rows + ROWS_ABREAST, dtype=np.int32)
+    reached = np.empty_like(numbers)
+    _descend_tree(links, rows.codes, numbers, reached)
+    return reached[:-ROWS_ABREAST]
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:
@@ -148,6 +164,16 @@ def _read_in_level_order(feature: Ints, cut: Ints, leaves: Floats, links: Ints, 
             nodes += 2
         node += 1
     return nodes
+
+
+@entry
+def _descend_tree(links: Ints, codes: Ints, rows: Ints, reached: Ints) -> None:
+    descend(links, codes, rows, len(codes), reached)
+
+
+@entry
+def _write_tree(links: Ints, answers: Floats, queue: Ints, feature: Ints, cut: Ints, leaves: Floats) -> None:
+    write_in_level_order(links, answers, queue, feature, cut, leaves)
 
 
 @entry
