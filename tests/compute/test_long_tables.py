@@ -89,13 +89,24 @@ def test_plain_and_untidy_files_agree(tmp_path, monkeypatch):
         pd.testing.assert_frame_equal(expected_counts(path, **COLUMNS).table, expected_counts(strata, **COLUMNS).table)
 
 
-def test_modin_on_ray_gives_the_same_table(tmp_path):
+ON_MODIN = f"""
+from distcar.compute.long_tables import expected_counts
+from distcar.compute.ray_pools import RayPools
+with RayPools("local", 2):
+    for name, rates in (("a.parquet", None), ("gaps.csv", "rates.csv")):
+        made = expected_counts(name, **{COLUMNS}, rates=rates, engine="modin", ray="auto")
+        made.table.to_csv(name + ".out", index=False)
+"""
+
+
+def test_modin_on_ray_gives_the_same_table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     strata = long_table(1, areas=200)
-    strata.to_csv(tmp_path / "a.csv", index=False)
+    strata.to_parquet("a.parquet")
+    strata.assign(deaths=strata["deaths"].where(strata["people"] > 20)).to_csv("gaps.csv", index=False)
+    strata.groupby(["age", "sex"])[["people", "deaths"]].sum().to_csv("rates.csv")
     # Modin stays bound to the first Ray that it meets, so it gets a process of its own.
-    flags = "--id area --strata age,sex --population people --outcome deaths --engine modin --workers 2 --out b.csv"
-    subprocess.run(
-        [sys.executable, "-m", "distcar.cli", "prepare", "expected", "a.csv", *flags.split()], cwd=tmp_path, check=True
-    )
-    found = pd.read_csv(tmp_path / "b.csv", dtype={"area": str})
-    pd.testing.assert_frame_equal(found, expected_counts(strata, **COLUMNS).table, check_dtype=False, rtol=1e-12)
+    subprocess.run([sys.executable, "-c", ON_MODIN], check=True)
+    for name, rates in (("a.parquet", None), ("gaps.csv", "rates.csv")):
+        found = pd.read_csv(f"{name}.out", dtype={"area": str})
+        pd.testing.assert_frame_equal(found, expected_counts(name, **COLUMNS, rates=rates).table, rtol=1e-12)

@@ -16,12 +16,14 @@ from distcar.data.marks import MISSING_ANYWHERE
 from distcar.data.prepared import Prepared
 from distcar.data.study import load_study, study_from_frame
 from distcar.data.tables import from_columns
-from distcar.errors import InputError
+from distcar.errors import DistcarError, InputError
 from distcar.spec.base import StudySpec, TableSpec
 
 Engine = Literal["auto", "pandas", "modin"]
 
 MODIN_ABOVE_BYTES = 2**30
+
+_rays_met: list[tuple[str, str]] = []
 
 
 def expected_counts(
@@ -96,6 +98,7 @@ def _on_modin(file: PlainFile, rates: pd.DataFrame | None, cores: int) -> tuple[
     """Each worker reads its own part, so every node must see the file at the same path."""
     from modin import config
 
+    _check_first_ray()
     config.Engine.put("Ray")
     config.NPartitions.put(cores)
     import modin.pandas as modin_pandas
@@ -131,6 +134,19 @@ def _on_modin(file: PlainFile, rates: pd.DataFrame | None, cores: int) -> tuple[
             raise InputError(f"A Ray worker cannot find {path}. Every node must have it at that path.") from error
         except ValueError as error:
             raise NotPlainError(str(getattr(error, "cause", error))) from error
+
+
+def _check_first_ray() -> None:
+    """Modin keeps references into the first Ray that it meets, which mean nothing to a later one."""
+    import ray
+
+    context = ray.get_runtime_context()
+    _rays_met.append((context.get_node_id(), context.get_job_id()))
+    if _rays_met[-1] != _rays_met[0]:
+        raise DistcarError(
+            "Modin cannot outlive the Ray that it first ran on. In a new process, start Ray once with ray.init(), "
+            "and pass ray='auto' to every call."
+        )
 
 
 def _check_plain(result: pd.DataFrame, keys: list[str]) -> None:
