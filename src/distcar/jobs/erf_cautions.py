@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from distcar.models.erf.problem import Problem
 from distcar.models.erf.tables import ErfFit
@@ -29,13 +30,19 @@ def compare_methods(fits: Sequence[tuple[Problem, str, ErfFit]]) -> tuple[list[s
                 continue
             for name, share in reference.diagnostics.get("exposure_explained", {}).items():
                 compared.add(method)
-                ours, theirs = (fit.tables["erf"].query("exposure == @name").iloc[1:] for fit in (reference, other))
+                ours, theirs = (_curve(fit, name) for fit in (reference, other))
                 ratios = theirs["rr"].to_numpy()
                 if np.mean((ratios < ours["lower"].to_numpy()) | (ratios > ours["upper"].to_numpy())) > 0.1:
                     warnings.append(_disagreement(problem, name, method, share))
     if warnings or not compared:
         return [], warnings
     return [f"The methods agree: {' and '.join(sorted(compared))} fell within the intervals of debiased."], []
+
+
+def _curve(fit: ErfFit, exposure: str) -> pd.DataFrame:
+    """Without the lowest exposure, where every curve is 1."""
+    curves = fit.tables["erf"]
+    return curves[curves["exposure"] == exposure].iloc[1:]
 
 
 def _question(problem: Problem) -> tuple[object, ...]:
@@ -53,7 +60,7 @@ def _disagreement(problem: Problem, exposure: str, method: str, share: float) ->
             "Prefer debiased, which allows for that."
         )
     return (
-        f"{start} The confounders explain little of {exposure} ({share:.0%}), so the likelier cause is that the methods "
+        f"{start} The confounders explain little of {exposure} ({share:.0%}), so the likelier cause is that they "
         "divide smooth variation differently between it and the spatial effect. Treat both with care."
     )
 

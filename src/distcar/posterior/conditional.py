@@ -33,7 +33,7 @@ class _SparsePart:
 
     def __init__(self, structure: Structure, prior: FieldPrior, weights: Floats) -> None:
         self.factor = structure.pattern.factor(prior.precision, weights)
-        self._groups = structure.groups
+        self._groups, self._members = structure.groups, structure.members
         # No edge joins two groups, so one solve serves all of the constraints.
         self._reach = self.factor.solve(np.ones(len(weights)))
         self._totals = self._groups @ self._reach
@@ -44,19 +44,17 @@ class _SparsePart:
     def quadratic(self, right: Floats) -> tuple[Floats, Floats]:
         """right' Covariance right, and the whitened columns that it came from."""
         white = self.factor.whiten(right)
-        reach = self._groups.copy()
-        reach.data = self._reach[reach.indices]
-        removed = (reach @ right) / np.sqrt(self._totals)[:, None]
+        removed = (self._groups @ (self._reach[:, None] * right)) / np.sqrt(self._totals)[:, None]
         return white.T @ white - removed.T @ removed, white
 
     def colour(self, white: Floats) -> Floats:
         free = self.factor.colour(white)
-        free -= self._reach[:, None] * (self._groups.T @ ((self._groups @ free) / self._totals[:, None]))
+        free -= self._reach[:, None] * (self._members @ ((self._groups @ free) / self._totals[:, None]))
         return free
 
     @cached_property
     def variance(self) -> Floats:
-        return self.factor.inverse_diagonal() - self._reach**2 * (self._groups.T @ (1 / self._totals))
+        return self.factor.inverse_diagonal() - self._reach**2 * (self._members @ (1 / self._totals))
 
 
 class Conditional:

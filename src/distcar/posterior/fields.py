@@ -52,6 +52,10 @@ class Structure:
         self.degrees = np.asarray(adjacency.sum(axis=1), dtype=float)
         self.laplacian = sparse.csr_array(sparse.diags_array(self.degrees) - adjacency)
 
+    @cached_property
+    def members(self) -> sparse.csr_array:
+        return sparse.csr_array(self.groups.T)
+
     def prior(self, sd: float, logit_rho: float) -> FieldPrior:
         raise NotImplementedError
 

@@ -52,7 +52,8 @@ class Hyperparameters:
         self._blocks_at = len(self.members)
         for term in model.penalised:
             if term.prior is not None:
-                add(Hyperparameter(f"{term.name}_sd", "log", partial(log_sd_density, term.prior), np.log(term.sd)))
+                guess = np.log(term.sd) if term.sd else log_sd
+                add(Hyperparameter(f"{term.name}_sd", "log", partial(log_sd_density, term.prior), guess))
         self.slopes_at = len(self.members)
         unit = 10 * max(spread, 1e-3) / np.sqrt(model.size)
         for noisy, sd in zip(model.noisy, design.noisy_prior_sd, strict=True):
@@ -66,7 +67,7 @@ class Hyperparameters:
         field = None
         if self._structure is not None:
             field = self._structure.prior(np.exp(at[self._field_at]), at[self._field_at + 1])
-        block_sds = np.array([term.sd for term in model.penalised], dtype=float)
+        block_sds = np.array([term.sd or np.exp(at[self._field_at]) for term in model.penalised])
         block_sds[[term.prior is not None for term in model.penalised]] = np.exp(at[self._blocks_at : self.slopes_at])
         slopes = at[self.slopes_at :]
         return LatentPrior(

@@ -168,7 +168,7 @@ class _Fit:
         if effort == "mode":
             return 1.0, 0.0
         if effort == "draws":
-            return 1.7, 2.0
+            return 1.7, 0.1
         if self.model.size <= FEW_AREAS and dimensions <= 3:
             return (0.8, 6.0) if dimensions <= 2 else (1.2, 5.5)
         return (1.5, 4.0) if dimensions <= 3 else (1.8, 4.0)

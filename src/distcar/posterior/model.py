@@ -53,11 +53,14 @@ class Linear:
 
 @dataclass(frozen=True)
 class Penalised:
-    """Columns whose slopes are independent N(0, sd^2). The sd is known if `prior` is None, and a first guess if not."""
+    """Columns whose slopes are independent N(0, sd^2).
+
+    With a `prior`, the sd is a first guess. Without, it is known, or is the field's if it is None.
+    """
 
     basis: Floats
     name: str
-    sd: float
+    sd: float | None
     prior: Prior | None = None
 
 

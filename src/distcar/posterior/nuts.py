@@ -1,6 +1,7 @@
 """The second engine: the same models in PyMC, sampled by NUTS. It is how a user checks the approximation."""
 
 import threading
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 from weakref import ref
@@ -23,6 +24,9 @@ from distcar.posterior.result import (
 )
 
 TARGET_ACCEPTANCE = 0.9
+
+# Advice to those who install these libraries, which a user of distcar cannot act on and does not need.
+warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing|PyTensor could not link")
 
 # PyTensor's compiler is not safe in threads. The last model is kept, since its chains come one after another.
 _compiling = threading.Lock()

@@ -39,7 +39,7 @@ def build_model(model: LatentModel) -> pm.Model:
         pm.Potential("fixed_prior", -pt.sum(pt.dot(design.prior_root, fixed) ** 2) / 2)
         slopes = [fixed]
         for index, term in enumerate(model.penalised):
-            sd = term.sd if term.prior is None else _sd(f"penalised_sd_{index}", term.prior)
+            sd = (term.sd or pt.exp(log_sd)) if term.prior is None else _sd(f"penalised_sd_{index}", term.prior)
             slopes.append(sd * pm.Normal(f"penalised_{index}", shape=term.basis.shape[1]))
             linked += [] if term.prior is None else [pt.log(sd)]
         predictor = model.offset + pt.dot(design.matrix, pt.concatenate(slopes)) + field

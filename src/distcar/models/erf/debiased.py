@@ -86,7 +86,7 @@ def _working_response(pilot: Posterior) -> tuple[Floats, Floats]:
 
 def _select(problem: Problem, outcome: Floats, weights: Floats, compute: Compute) -> Selection:
     flexible, exposures = problem.confounders.flexible, problem.exposure_matrix
-    terms = np.column_stack([exposures, *(curve.basis[:, :SEARCH_MODES] for curve in problem.model.penalised)])
+    terms = np.column_stack([exposures, *(basis[:, :SEARCH_MODES] for basis in problem.curve_bases)])
     arguments = (flexible.matrix, problem.linear, exposures, terms, outcome, weights, problem.graph.adjacency)
     return compute.call("forest", select_terms, *map(Shared, arguments))
 
@@ -113,7 +113,7 @@ def _report(problem: Problem, selection: Selection, posterior: Posterior, forest
             f"the last step of the adjustment still moved the estimate by {largest:.1f} sds, so the confounders act in "
             "ways that it has only partly caught. Some bias may remain, which the interval does not allow for."
         )
-    sources = (*problem.confounders.flexible.sources, "(index)")
+    sources = (*problem.confounders.flexible.sources, "(weighted sum)")
     terms = [" x ".join(sorted({sources[variable] for variable in uses})) for uses in selection.uses]
     diagnostics = {
         "exposure_explained": explained,

@@ -22,12 +22,14 @@ FIRST_SMOOTH_SD = 0.03
 # cases, whose slope would otherwise run to minus infinity.
 CONFOUNDER_PRIOR_SD = 10.0
 CURVE_POINTS = 100
+# Each component's level costs a dense column, and the smallest components have no sway.
+MOST_LEVELS = 40
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """The coefficients of `model` come in the order: intercept, exposures, linear confounders, each exposure's
-    curve, a method's own terms. With Berkson error the exposures move to the end."""
+    curve, the components' levels, a method's own terms. With Berkson error the exposures move to the end."""
 
     ids: Ids
     outcome: str
@@ -79,11 +81,29 @@ class Problem:
             np.r_[np.full(len(exact), slope_sd), confounder_sds],
         )
         prior = self.priors.get("smooth", SMOOTH_PRIOR)
-        curves = tuple(
-            Penalised(walk.basis(x.values), f"smooth({x.name})", FIRST_SMOOTH_SD, prior)
-            for walk, x in zip(self._walks, self.exposures, strict=False)
-        )
-        return LatentModel(self.likelihood, field, 0.0, linear, curves, noisy, intercept_sd=intercept_sd)
+        curves = [
+            Penalised(basis, f"smooth({x.name})", FIRST_SMOOTH_SD, prior)
+            for basis, x in zip(self.curve_bases, self.exposures, strict=False)
+        ]
+        penalised = (*curves, *self._component_levels())
+        return LatentModel(self.likelihood, field, 0.0, linear, penalised, noisy, intercept_sd=intercept_sd)
+
+    @property
+    def curve_bases(self) -> list[Floats]:
+        return [walk.basis(x.values) for walk, x in zip(self._walks, self.exposures, strict=False)]
+
+    def _component_levels(self) -> list[Penalised]:
+        """A level for each connected component, as variable as the spatial effect.
+
+        BYM2 sums to zero in each. With no level of its own, any difference in risk between the two banks of a
+        river would be credited to the exposure, with an interval far too narrow.
+        """
+        labels = self.graph.components
+        sizes = np.bincount(labels)
+        largest = [label for label in np.argsort(-sizes, kind="stable")[:MOST_LEVELS] if sizes[label] > 1]
+        if self.spatial != "bym2" or len(largest) < 2:
+            return []
+        return [Penalised((labels[:, None] == largest).astype(float), "component", None)]
 
     def slope_at(self, index: int, width: int) -> int:
         """Where an exposure's slope is among `width` coefficients."""

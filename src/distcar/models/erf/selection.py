@@ -6,6 +6,7 @@ shapes, grown from the terms already chosen as in Friedman's MARS. A round scree
 fits the few hundred best exactly.
 """
 
+from collections import Counter
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -14,6 +15,8 @@ from scipy import sparse
 
 from distcar.archive import storable
 from distcar.arrays import Floats
+from distcar.models.erf.regression import Response, Stepwise, standardised
+from distcar.models.erf.ridges import RidgeFinder
 from distcar.models.erf.shapes import MIRRORS, Shape, Term, Variable, evaluate
 
 MOST_FACTORS = 3
@@ -27,13 +30,15 @@ MOST_PARENTS = 160
 FEW_VARIABLES = 10
 # A term that rests on fewer areas than this would fit their noise.
 FEWEST_AREAS = 8
-COLLINEAR = 1e-7
+# This many products of one pair hint at a curve in their weighted sum, which they approximate badly.
+TERMS_FOR_A_RIDGE = 4
+MOST_RIDGES = 5
 
 
 @storable("erf-selection")
 @dataclass(frozen=True)
 class Selection:
-    """`columns` are the chosen terms, standardised, and `uses` the confounders in each (-1 for an index of them all).
+    """`columns` are the chosen terms, standardised, and `uses` the confounders in each (-1 for a weighted sum).
 
     The rest have a column for each response: what the confounders predict of it, and its residual less the
     neighbours' share. `complete` is False if the search was stopped by a limit while it was still finding terms.
@@ -44,46 +49,6 @@ class Selection:
     fitted: Floats
     innovations: Floats
     complete: bool
-
-
-class _Response:
-    """A weighted regression whose residuals are spatially correlated.
-
-    Every column is weighted, then has a share of its neighbours' mean taken off, which leaves nearly independent
-    errors. Without that, any smooth confounder would seem to predict any smooth response.
-    """
-
-    def __init__(self, values: Floats, weights: Floats, forced: Floats, lag: sparse.csr_array) -> None:
-        self.values, self.weights, self.forced = values, weights, forced
-        self._roots, self._lag = np.sqrt(weights), lag
-        self.freedom = np.count_nonzero(weights) - forced.shape[1]
-        self._filter = sparse.diags_array(self._roots, format="csr")
-        self.refit(np.empty((len(values), 0)))
-
-    def gram(self, columns: Floats) -> Floats:
-        """Cross-products of the filtered forced columns, these columns and the response."""
-        filtered = self._filter @ np.column_stack([self.forced, columns, self.values])
-        return filtered.T @ filtered
-
-    def refit(self, columns: Floats) -> None:
-        gram = self.gram(columns)
-        ridge = np.diag(1e-10 * np.diag(gram)[:-1] + 1e-12)
-        self.slopes = np.linalg.solve(gram[:-1, :-1] + ridge, gram[:-1, -1])
-        self.residual = self.values - np.column_stack([self.forced, columns]) @ self.slopes
-        self.innovation = self._filter @ self.residual
-        self.variance = max(self.innovation @ self.innovation / (self.freedom - columns.shape[1]), 1e-12)
-        self.score = self._filter.T @ self.innovation
-
-    def retune_filter(self, columns: Floats) -> None:
-        """Take off the share of the neighbours' mean that leaves neighbours uncorrelated."""
-        own = self._roots * self.residual
-        lagged = self._lag @ own
-        shares = np.linspace(0, 0.98, 50)
-        twice = self._lag @ lagged
-        correlation = own @ lagged - shares * (own @ twice + lagged @ lagged) + shares**2 * (lagged @ twice)
-        share = shares[np.argmax(correlation <= 0)] if (correlation <= 0).any() else shares[-1]
-        self._filter = sparse.csr_array((sparse.eye_array(len(own)) - share * self._lag) * self._roots)
-        self.refit(columns)
 
 
 def select_terms(
@@ -100,27 +65,23 @@ def select_terms(
     live = (weights > 0).astype(float)
     links = adjacency * live * live[:, None]
     lag = sparse.csr_array(links / np.maximum(links.sum(axis=1), 1)[:, None])
-    base = np.column_stack([np.ones(len(live)), _standardised(linear)])
+    base = np.column_stack([np.ones(len(live)), standardised(linear)])
     responses = [
-        _Response(outcome, weights, np.column_stack([base, _standardised(exposure_terms)]), lag),
-        *(_Response(exposure, live, base, lag) for exposure in _standardised(exposures).T),
+        Response(outcome, weights, np.column_stack([base, standardised(exposure_terms)]), lag),
+        *(Response(exposure, live, base, lag) for exposure in standardised(exposures).T),
     ]
-    columns = np.empty((len(live), 0))
-    for response in responses:
-        response.retune_filter(columns)
 
     # A curve in a weighted sum of confounders, as deprivation often is, would take many products of single ones.
     indices = [base @ response.slopes[: base.shape[1]] for response in responses] if flexible.shape[1] > 1 else []
-    values = np.ascontiguousarray(_standardised(np.column_stack([flexible, *indices])).T)
-    search = _Search(values, responses, live, most=int(min(MOST_TERMS, responses[0].freedom / AREAS_PER_TERM)))
+    most = int(min(MOST_TERMS, responses[0].freedom / AREAS_PER_TERM))
+    search = _Search(standardised(flexible).T, responses, live, most)
+    for index in indices:
+        search.add_variable(standardised(index[:, None])[:, 0])
     for _ in range(MOST_ROUNDS):
-        changed = search.step()
-        columns = _standardised(evaluate(search.terms, values))
-        for response in responses:
-            response.refit(columns)
-            response.retune_filter(columns)
-        if not changed:
+        going_on = search.step()
+        if not (search.try_ridge() or going_on):
             break
+    columns = search.refit()
 
     fitted = [
         base @ response.slopes[: base.shape[1]] + columns @ response.slopes[response.forced.shape[1] :]
@@ -132,27 +93,61 @@ def select_terms(
 
 
 class _Search:
-    def __init__(self, values: Floats, responses: list[_Response], live: Floats, most: int) -> None:
-        self._values, self._responses, self._live, self.most = values, responses, live, most
-        self._variables = [Variable.of(index, row) for index, row in enumerate(values)]
-        self._members = sparse.vstack([variable.members for variable in self._variables], format="csr")
-        self._bin_ends = np.cumsum([len(variable.bin_means) for variable in self._variables])[:-1]
+    def __init__(self, values: Floats, responses: list[Response], live: Floats, most: int) -> None:
+        self._responses, self._live, self.most = responses, live, most
+        self._confounders = self._values = np.ascontiguousarray(values)
+        self._variables = [Variable.of(index, row) for index, row in enumerate(self._values)]
         self._binned_weights: dict[Term, Floats] = {}
+        self._each = 2 * float(np.log(len(values) + 3))
+        self._thorough = False
+        self._tried: set[tuple[int, ...]] = set()
         self.terms: list[Term] = []
+
+    def add_variable(self, values: Floats) -> None:
+        self._variables.append(Variable.of(len(self._values), values))
+        self._values = np.vstack([self._values, values])
+        self._binned_weights = {}
+
+    def refit(self) -> Floats:
+        """Bring the responses up to date with the terms, and return their columns."""
+        columns = standardised(evaluate(self.terms, self._values))
+        for response in self._responses:
+            response.update(columns)
+        return columns
+
+    def try_ridge(self) -> bool:
+        """Where many terms share a pair of confounders, offer their best weighted sum as a variable."""
+        uses = [[shape.variable for shape in term if shape.variable < len(self._confounders)] for term in self.terms]
+        pairs = Counter(pair for used in uses for pair in combinations(used, 2) if pair not in self._tried)
+        if not pairs or max(pairs.values()) < TERMS_FOR_A_RIDGE or len(self._tried) == MOST_RIDGES:
+            return False
+        ((pair, _),) = pairs.most_common(1)
+        self._tried.add(pair)
+        rivals = np.array([set(pair) <= set(used) for used in uses])
+        columns = standardised(evaluate(self.terms, self._values))
+        finder = RidgeFinder(self._responses, self._confounders, columns[:, ~rivals])
+        values, evidence = finder.find(pair)
+        theirs = finder.evidence(columns[:, rivals])
+        if evidence < 0.6 * theirs:
+            return False
+        self.add_variable(values)
+        if evidence > theirs:
+            self.terms = [term for term, is_rival in zip(self.terms, rivals, strict=True) if not is_rival]
+            self.refit()
+        return True
 
     def _price(self, term: Term) -> float:
         """The evidence, as a sum of squared t statistics, that the best of all such terms would show by chance."""
-        each = 2 * np.log(max(len(self._variables), 4))
-        return sum(each + 2.5 * (shape.kind != "line") for shape in term) + 2.5 * (len(self._responses) - 1)
+        return sum(self._each + 2.5 * (shape.kind != "line") for shape in term) + 2.5 * (len(self._responses) - 1)
 
     def step(self) -> bool:
-        """Add the terms that are worth their price, and drop those that no longer are. Says whether any was added."""
+        """Add the terms that are worth their price, and drop those that no longer are. Says whether to go on."""
         pool = list(dict.fromkeys([*self.terms, *self._screen()]))
         columns = evaluate(pool, self._values)
         squares = (columns - np.median(columns[:: max(1, len(columns) // 200)], axis=0)) ** 2 * self._live[:, None]
         support = squares.sum(axis=0) ** 2 / np.maximum(np.einsum("ij,ij->j", squares, squares), 1e-300)
-        columns = _standardised(columns)
-        tables = [_Stepwise(response.gram(columns), response, len(self.terms)) for response in self._responses]
+        columns = standardised(columns)
+        tables = [Stepwise(response.gram(columns), response, len(self.terms)) for response in self._responses]
         prices = np.array([self._price(term) for term in pool])
         chosen = np.arange(len(pool)) < len(self.terms)
 
@@ -177,27 +172,32 @@ class _Search:
                 break
             move(int(worth.argmin()))
         self.terms = [term for term, is_chosen in zip(pool, chosen, strict=True) if is_chosen]
-        return added > 0
+        self.refit()
+        # The costly search for products that no part of them hints at waits until the easy terms are in.
+        going_on = added > 1 or not self._thorough
+        self._thorough = added < TERMS_PER_ROUND / 2
+        return going_on
 
     def _parents(self) -> list[Term]:
         lines = [Shape(index, "line") for index in range(len(self._variables))]
         parts = [part for term in self.terms for size in (1, 2) for part in combinations(term, size)]
-        pairs = list(combinations(lines[: -len(self._responses)], 2)) if len(lines) <= FEW_VARIABLES + 3 else []
+        own = lines[: len(self._confounders)]
+        pairs = combinations(own, 2) if self._thorough and len(own) <= FEW_VARIABLES else ()
         return list(dict.fromkeys([(), *parts, *((line,) for line in lines), *pairs]))[:MOST_PARENTS]
 
     def _screen(self) -> list[Term]:
         """The best shape of each family for each variable alone, and the best products with each parent."""
         parents = self._parents()
         columns = evaluate(parents, self._values)
+        members = sparse.vstack([variable.members for variable in self._variables], format="csr")
+        ends = np.cumsum([len(variable.bin_means) for variable in self._variables])[:-1]
         if fresh := [row for row, parent in enumerate(parents) if parent not in self._binned_weights]:
             squares = columns[:, fresh] ** 2
-            sums = np.stack([self._members @ (squares * r.weights[:, None]) for r in self._responses])
+            sums = np.stack([members @ (squares * r.weights[:, None]) for r in self._responses])
             self._binned_weights |= {parents[row]: sums[..., k] for k, row in enumerate(fresh)}
         self._binned_weights = {parent: self._binned_weights[parent] for parent in parents}
         weights = np.stack(list(self._binned_weights.values()), axis=1)
-        scores = np.stack(
-            [(self._members @ (columns * (r.score / np.sqrt(r.variance))[:, None])).T for r in self._responses]
-        )
+        scores = np.stack([(members @ (columns * (r.score / np.sqrt(r.variance))[:, None])).T for r in self._responses])
 
         siblings: dict[tuple[Term, int], list[Shape]] = {((), j): [Shape(j, "line")] for j in range(len(self._values))}
         for term in self.terms:
@@ -205,7 +205,7 @@ class _Search:
                 siblings.setdefault((tuple(s for s in term if s != shape), shape.variable), []).append(shape)
 
         alone, products = [], []
-        split = zip(np.split(weights, self._bin_ends, axis=2), np.split(scores, self._bin_ends, axis=2), strict=True)
+        split = zip(np.split(weights, ends, axis=2), np.split(scores, ends, axis=2), strict=True)
         for index, (variable, (weight, score)) in enumerate(zip(self._variables, split, strict=True)):
             evidence = _evidence(variable, weight, score, [siblings.get((parent, index)) for parent in parents])
             for family in variable.families:
@@ -230,56 +230,17 @@ def _evidence(variable: Variable, weights: Floats, scores: Floats, siblings: lis
     `weights` and `scores` are by response, parent and bin. Only the parent, and its `siblings` that are in the
     model, are allowed for: that is what lets a second knot close to a first show its worth.
     """
-    totals = np.maximum(weights.sum(axis=2, keepdims=True), 1e-300)
-    flat, shape = weights.reshape(-1, weights.shape[2]), (*weights.shape[:2], -1)
-    means = (flat @ variable.table).reshape(shape) / totals
-    squares = (flat @ variable.table**2).reshape(shape)
-    spread = squares - totals * means**2
-    products = (scores.reshape(flat.shape) @ variable.table).reshape(shape) - means * scores.sum(axis=2, keepdims=True)
+    totals = weights.sum(axis=2, keepdims=True) + 1e-300
+    firsts, squares, raw = variable.sums(weights), variable.sums(weights, squared=True), variable.sums(scores)
+    spread = squares - firsts**2 / totals
+    products = raw - firsts * (scores.sum(axis=2, keepdims=True) / totals)
     for row, shapes in enumerate(siblings):
         if shapes:
             known = np.stack([np.ones(len(variable.bin_means)), *(s.of(variable.bin_means) for s in shapes)])
             weighted = known * weights[:, row, None, :]
-            cross, gram = weighted @ variable.table, weighted @ known.T
-            slopes = np.linalg.solve(gram + 1e-10 * (totals[:, row, :, None] + 1) * np.eye(len(known)), cross)
+            cross = variable.sums(weighted)
+            ridge = 1e-10 * (totals[:, row, :, None] + 1) * np.eye(len(known))
+            slopes = np.linalg.inv(weighted @ known.T + ridge) @ cross
             spread[:, row] = squares[:, row] - np.sum(cross * slopes, axis=1)
-            products[:, row] = scores[:, row] @ variable.table - np.einsum(
-                "rk,rks->rs", scores[:, row] @ known.T, slopes
-            )
-    return np.sum(products**2 / (np.maximum(spread, 0) + 1e-5 * squares + 1e-300), axis=0)
-
-
-class _Stepwise:
-    """One response's cross-products under the sweep operator, which moves a column into or out of a regression."""
-
-    def __init__(self, gram: Floats, response: _Response, chosen: int) -> None:
-        forced = response.forced.shape[1]
-        inner = gram[:forced, :forced] + np.diag(1e-10 * np.diag(gram)[:forced] + 1e-12)
-        self._table = gram[forced:, forced:] - gram[forced:, :forced] @ np.linalg.solve(inner, gram[:forced, forced:])
-        self._sizes = np.diag(gram)[forced:-1] + 1e-12
-        self._table[np.diag_indices(len(self._sizes))] += 1e-10 * self._sizes
-        self._freedom, self._least = response.freedom, 1e-10 * gram[-1, -1] + 1e-300
-        for index in range(chosen):
-            self.toggle(index)
-
-    def toggle(self, index: int) -> None:
-        pivot = self._table[index, index]
-        column = self._table[index].copy()
-        self._table -= np.outer(column, column / pivot)
-        self._table[index] = self._table[:, index] = column / abs(pivot)
-        self._table[index, index] = -1 / pivot
-        self._freedom -= int(np.sign(pivot))
-
-    def distinct(self) -> np.ndarray:
-        return np.diag(self._table)[:-1] > COLLINEAR * self._sizes
-
-    def evidence(self) -> Floats:
-        """Each column's squared t statistic: on entering, or as it stands if it is in."""
-        variance = max(self._table[-1, -1], self._least) / self._freedom
-        return self._table[-1, :-1] ** 2 / np.maximum(np.abs(np.diag(self._table)[:-1]), 1e-300) / variance
-
-
-def _standardised(columns: Floats) -> Floats:
-    centred = columns - columns.mean(axis=0)
-    sds = np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(centred))
-    return centred / np.where(sds > 0, sds, 1.0)
+            products[:, row] = raw[:, row] - np.einsum("rk,rks->rs", scores[:, row] @ known.T, slopes)
+    return np.sum(products**2 / (np.abs(spread) + 1e-5 * squares + 1e-300), axis=0)

@@ -11,7 +11,9 @@ from distcar.arrays import Floats
 
 Kind = Literal["line", "above", "below", "rise", "fall", "s-up", "s-down", "bump"]
 
-MOST_BINS = 255
+# A step that is misplaced by a few areas leaves a bias, so the bins get finer as the data grow.
+AREAS_PER_BIN = 12
+FEWEST_BINS, MOST_BINS = 100, 2000
 HINGE_QUANTILES = np.r_[0.02, np.linspace(0.06, 0.94, 13), 0.98]
 CENTRE_QUANTILES = np.linspace(0.05, 0.95, 11)
 # In sds of the variable.
@@ -19,7 +21,8 @@ WIDTHS = (0.25, 0.6, 1.4)
 
 # A mirror differs from its shape by a constant, so the two screen alike, but not in a product.
 MIRRORS: dict[Kind, Kind] = {"above": "below", "s-up": "s-down"}
-FAMILIES: tuple[tuple[Kind, ...], ...] = (("line",), ("above",), ("rise", "fall"), ("s-up", "bump"))
+HINGES: tuple[Kind, ...] = ("rise", "fall")
+CURVES: tuple[Kind, ...] = ("s-up", "bump")
 
 
 class Shape(NamedTuple):
@@ -48,7 +51,10 @@ Term = tuple[Shape, ...]
 
 @dataclass(frozen=True)
 class Variable:
-    """A variable's bins and shapes. `members` sums over the areas of each bin; `table` is each shape in each bin."""
+    """A variable's bins and shapes. `members` sums over the areas of each bin.
+
+    The steps come first, one at each cut between bins; `table` holds every other shape's value in each bin.
+    """
 
     members: sparse.csr_array
     bin_means: Floats
@@ -61,22 +67,30 @@ class Variable:
         """`values` have mean 0 and sd 1."""
         distinct = np.unique(values)
         cuts = (distinct[:-1] + distinct[1:]) / 2
-        if len(cuts) >= MOST_BINS:
-            after = np.searchsorted(distinct, np.quantile(values, np.arange(1, MOST_BINS) / MOST_BINS), side="right")
+        count = int(np.clip(len(values) // AREAS_PER_BIN, FEWEST_BINS, MOST_BINS))
+        if len(cuts) >= count:
+            after = np.searchsorted(distinct, np.quantile(values, np.arange(1, count) / count), side="right")
             cuts = cuts[np.unique(np.minimum(after, len(cuts))) - 1]
         bins = np.searchsorted(cuts, values)
         members = sparse.csr_array((np.ones(len(values)), (bins, np.arange(len(values)))))
         bin_means = members @ values / np.bincount(bins)
 
-        families = [[Shape(index, "line")], [Shape(index, "above", cut) for cut in cuts]]
+        families = [[Shape(index, "above", cut) for cut in cuts], [Shape(index, "line")]]
         if len(distinct) > 3:
             knots, centres = (np.unique(np.quantile(values, at)) for at in (HINGE_QUANTILES, CENTRE_QUANTILES))
-            families.append([Shape(index, kind, knot) for kind in FAMILIES[2] for knot in knots])
-            families.append([Shape(index, k, at, width) for k in FAMILIES[3] for at in centres for width in WIDTHS])
+            families.append([Shape(index, kind, knot) for kind in HINGES for knot in knots])
+            families.append([Shape(index, k, at, width) for k in CURVES for at in centres for width in WIDTHS])
         shapes = [shape for family in families for shape in family]
         ends = np.cumsum([0, *map(len, families)])
-        table = np.column_stack([shape.of(bin_means) for shape in shapes])
-        return cls(members, bin_means, shapes, table, [slice(*pair) for pair in pairwise(ends)])
+        table = np.column_stack([shape.of(bin_means) for shape in shapes[len(cuts) :]])
+        return cls(members, bin_means, shapes, table, [slice(*pair) for pair in pairwise(np.unique(ends))])
+
+    def sums(self, binned: Floats, *, squared: bool = False) -> Floats:
+        """Each shape, or its square, summed against weights that are given by bin on the last axis."""
+        flat = binned.reshape(-1, binned.shape[-1])
+        steps = np.cumsum(flat[:, :0:-1], axis=1)[:, ::-1]
+        others = flat @ (self.table**2 if squared else self.table)
+        return np.concatenate([steps, others], axis=1).reshape(*binned.shape[:-1], -1)
 
 
 def evaluate(terms: list[Term], variables: Floats) -> Floats:
