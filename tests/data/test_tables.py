@@ -63,6 +63,7 @@ SAVED = {
     "header case": (" CODE,Town ,Median_Price,SHARE\n" + BODY, None),
     "titles": ("Prices, 2018\nScotland,,,\n\n" + CLEAN, "2 rows above the headings"),
     "key and value above": ("Year,2018\n" + CLEAN, "1 row above"),
+    "scattered remarks": ("See,the,notes\nDraft,only\n" + CLEAN, "2 rows above"),
     "comments": ("# made by a, b, c, d, e\n" + CLEAN, "1 row above"),
     "groups over headings": ("Area,,Housing,Housing\n" + CLEAN, "1 row above"),
     "units": (HEAD + ",,(GBP),(fraction)\n" + BODY, "units"),
@@ -131,6 +132,19 @@ def test_the_flags_settle_what_is_open(load):
 def test_a_wrong_reading_flag_is_named(setting):
     with pytest.raises(InputError, match=f"--{next(iter(setting))}"):
         parse_spec({"kind": "predict", "table": "a.csv", "target": "y", **setting})
+
+
+def test_an_opendocument_sheet_is_read_only_without_limits(load):
+    cell = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
+    rows = "".join(
+        f"<table:table-row>{cell.format(a)}{cell.format(b)}</table:table-row>" for a, b in ("ab", "12", "34")
+    )
+    sheet = f'<office:spreadsheet><table:table table:name="Data">{rows}</table:table></office:spreadsheet>'
+    kind = "application/vnd.oasis.opendocument.spreadsheet"
+    content = zipped({"mimetype": kind, "META-INF/manifest.xml": "<manifest/>", "content.xml": sheet})
+    assert load(content).numbers("b", "target").tolist() == [2, 4]
+    with pytest.raises(InputError, match="cannot be checked in this format"):
+        load(content, Limits())
 
 
 def test_a_non_western_code_page_is_detected(load):

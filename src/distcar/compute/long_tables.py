@@ -49,8 +49,10 @@ def expected_counts(
     has_rates = reference is not None
     if engine not in ("auto", "pandas", "modin") or (engine == "pandas" and ray):
         raise InputError(f"--engine takes auto, pandas or modin, and pandas does not run on Ray; got '{engine}'.")
+    if workers and not ray and engine != "modin":
+        raise InputError("--workers counts Ray's workers here, so it needs --ray or --engine modin.")
     if isinstance(table, pd.DataFrame):
-        if engine == "modin":
+        if engine == "modin" or ray:
             raise InputError("Modin reads a file across the cluster: give the table's path.")
         raw = from_columns("the table", [str(name) for name in table], [column for _, column in table.items()], None)
         frame, found, notes = tidy_strata(raw, TableSpec(table=raw.source), columns, has_rates=has_rates)

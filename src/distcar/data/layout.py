@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 
 import numpy as np
 import pyarrow as pa
@@ -109,11 +109,8 @@ def _find_header(grid: Grid, top: Ints, source: str) -> int:
     if not wide:
         raise InputError(f"The column names of {source} cannot be found. Give their row with --header-row.")
     numeric = _numeric_positions(rows[number] for number in wide[1:])
-    worded: list[int] = []
-    for number in wide:
-        if worded and not _is_worded(rows[number], numeric):
-            break
-        worded.append(number)
+    before_numbers = takewhile(lambda number: not any(map(_NUMBER.fullmatch, _over(rows[number], numeric))), wide[1:])
+    worded = [wide[0], *(number for number in before_numbers if _is_worded(rows[number], numeric))]
     if _is_record(rows[wide[0]], numeric):
         # Either there are no headings, or this is a line such as "Year,2018" above them.
         worded = [number for number in wide[:10] if _is_worded(rows[number], numeric)][:1]
