@@ -16,6 +16,15 @@ MODELS = {
     "car": "models.car.Car",
     "forest": "models.forest.Forest",
     "grf": "models.grf.GeographicalForest",
+    "lag-forest": "models.lag_forest.LagForest",
+    "esf-forest": "models.esf_forest.EsfForest",
+    "spatial-forest-pl": "models.spatial_forest.SpatialForestPl",
+    "spatial-forest-np": "models.spatial_forest.SpatialForestNp",
+    "tprs": "models.tprs.Tprs",
+    "forest-tprs": "models.tprs.ForestTprs",
+    "tprs-forest": "models.tprs.TprsForest",
+    "forest-with-tprs": "models.tprs.ForestWithTprs",
+    "kriging-pls": "models.kriging_pls.KrigingPls",
 }
 
 

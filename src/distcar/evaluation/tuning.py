@@ -188,7 +188,7 @@ class _Scorer:
     def _run(self, work: list[tuple[list[int], int]], rung: Rung) -> dict[tuple[int, int, int | None], float]:
         fresh = sorted({fold for _, fold in work} - set(self.encoded))
         sample = Shared(self.sample)
-        encoded = self.compute.map("car", _encode_fold, [(self.recipe.model, sample, self.folds[f]) for f in fresh])
+        encoded = self.compute.map("car", encode_fold, [(self.recipe.model, sample, self.folds[f]) for f in fresh])
         self.encoded.update(zip(fresh, map(Shared, encoded), strict=True))
 
         tasks = (([_thinned(self.candidates[i], rung.trees) for i in family], self.encoded[f]) for family, f in work)
@@ -218,7 +218,7 @@ def _thinned(model: Predictor[Any], trees: int | None) -> Predictor[Any]:
     return model if trees is None or own is None else model.with_settings(trees=min(own, trees))
 
 
-def _encode_fold(model: Predictor[Any], sample: Sample, rows: Ints) -> Fold:
+def encode_fold(model: Predictor[Any], sample: Sample, rows: Ints) -> Fold:
     with one_blas_thread():
         training, held = model.encode_training(sample.hiding(rows)), sample.to_predict(rows)
         return Fold(training, Areas(training.encoder.transform(held.table, warn=False), held.points, held.nodes))

@@ -22,7 +22,6 @@ from distcar.jobs.modelling import (
     refuse_repeats,
     resolved_settings,
     settings_notes,
-    with_target,
 )
 from distcar.jobs.result import Result
 from distcar.models.sample import Sample
@@ -48,7 +47,7 @@ def plan(spec: CompareSpec, study: Study) -> Plan:
     target = study.column(spec.target, "target")
     refuse_repeats(spec.models, "models")
     areas, notes = features_of(spec, study, [target])
-    whole, suspects = with_target(areas, study, target)
+    whole = areas.with_target(study.numbers(target, "target"), target)
     sample = whole.observed()
     if len(sample) < len(whole):
         notes.append(f"{len(whole) - len(sample):,} areas have no {target}, so they are neither fitted nor scored.")
@@ -59,7 +58,7 @@ def plan(spec: CompareSpec, study: Study) -> Plan:
     repeats = _split(spec, sample)
     smallest = sample.hiding(max((rows for folds in repeats for rows in folds), key=len))
     recipes, skipped = _recipes(spec, study, smallest)
-    notes += [*suspects, *skipped, *settings_notes(spec, recipes, sample)]
+    notes += [*skipped, *settings_notes(spec, recipes, sample)]
     if is_given(spec, "inner_folds") and not any(recipe.cross_validates for recipe in recipes):
         notes.append("--inner-folds had no effect: nothing is tuned.")
 

@@ -3,9 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from distcar.data.features import Encoder, choose_features
 from distcar.data.study import DEFAULT_NEIGHBOURS, Study
 from distcar.errors import InputError, some_of
@@ -17,8 +14,6 @@ from distcar.spec.prediction import ModellingSpec
 # Settings whose lists are tuning grids, and those that go to a model as they are.
 TUNABLE = ("neighbours", "trees", "mtry", "min_node", "iterations", "bandwidth", "local_weight")
 WHOLE = ("linear", "engine")
-# A feature this closely tied to the target is likely to be the target in another form.
-SUSPECT_CORRELATION = 0.995
 
 
 def flag(setting: str) -> str:
@@ -34,17 +29,6 @@ def features_of(spec: ModellingSpec, study: Study, targets: Sequence[str]) -> tu
     wanted = [*spec.features, *spec.linear] if spec.features else []
     features, notes = choose_features(study, features=wanted, exclude=spec.exclude, taken=targets)
     return Sample.from_study(study, features, labels=None if spec.id else list(study.ids)), notes
-
-
-def with_target(areas: Sample, study: Study, target: str) -> tuple[Sample, list[str]]:
-    """Also gives notes on features that give the target away."""
-    sample = areas.with_target(study.numbers(target, "target"), target)
-    ranks = sample.observed().table.select_dtypes("number").rank()
-    with np.errstate(invalid="ignore", divide="ignore"):
-        ties = ranks.corrwith(pd.Series(sample.target[sample.known]).rank()).abs() if len(ranks) > 10 else pd.Series()
-    suspects = [name for name, tie in ties.items() if tie > SUSPECT_CORRELATION and ranks[name].count() > 10]
-    note = f"{some_of(suspects)} ranks the areas just as {target} does. If it is made from {target}, --exclude it."
-    return sample, [note] if suspects else []
 
 
 def make_recipe(name: str, spec: ModellingSpec, study: Study, folds: int) -> Recipe:

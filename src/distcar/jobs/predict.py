@@ -17,6 +17,7 @@ from distcar.evaluation.folds import check_folds, make_folds, random_holdout
 from distcar.evaluation.scores import coverage_caution, score
 from distcar.evaluation.tuning import Recipe
 from distcar.graph import morans_i
+from distcar.graph.lisa import lisa
 from distcar.jobs import predict_saved
 from distcar.jobs.modelling import (
     TUNABLE,
@@ -28,7 +29,6 @@ from distcar.jobs.modelling import (
     refuse_repeats,
     resolved_settings,
     settings_notes,
-    with_target,
 )
 from distcar.jobs.result import Result
 from distcar.models.base import Predictor
@@ -36,7 +36,7 @@ from distcar.models.sample import Sample
 from distcar.spec import PredictSpec
 
 FOLDS = 10
-MORAN_PERMUTATIONS = 199
+PERMUTATIONS = 199
 PREDICTION_COLUMNS = ["id", "observed", "prediction", "lower", "upper"]
 
 
@@ -63,14 +63,13 @@ def plan(spec: PredictSpec, study: Study) -> Plan | predict_saved.Plan:
 
     samples = []
     for target in targets:
-        sample, suspects = with_target(areas, study, target)
+        sample = areas.with_target(study.numbers(target, "target"), target)
         recipe.check(sample)
         if not recipe.model.gives_held_out:
             check_folds(sample, recipe.folds, spec.cv)
         if spec.explain:
             random_holdout(sample, HELD_OUT_SHARE, spec.seed, repeat=0)
         samples.append(sample)
-        notes += suspects
     notes += settings_notes(spec, [recipe], samples[0])
     if recipe.model.gives_held_out and not recipe.cross_validates:
         unused = [setting for setting in ("folds", "cv") if is_given(spec, setting)]
@@ -179,26 +178,22 @@ def _findings(
 
 
 def _with_residuals(result: Result, plan: Plan, sample: Sample, predictions: pd.DataFrame) -> Result:
-    """Moran's I of the held-out errors, and on request their clusters."""
+    """Moran's I of the held-out errors, and their local clusters."""
     points = sample.points
     if sample.graph is None and (points is None or not np.ptp(points.xy, axis=0).any()):
         return result
     adjacency = plan.study.neighbourhood(result.diagnostics["settings"].get("neighbours")).adjacency
     observed, predicted = predictions[["observed", "prediction"]].to_numpy().T
     residuals = np.log(observed / predicted) if plan.spec.log else observed - predicted
-    moran = morans_i(residuals, adjacency, permutations=MORAN_PERMUTATIONS, seed=plan.spec.seed)
+    moran = morans_i(residuals, adjacency, permutations=PERMUTATIONS, seed=plan.spec.seed)
     if not np.isfinite(moran.statistic):
         return result
     verdict = "are alike in neighbouring areas" if moran.p_value < 0.05 else "do not cluster in space"
     finding = (
         f"The errors in {sample.target_name} {verdict} (Moran's I {moran.statistic:.3f}, p = {moran.p_value:.2g})."
     )
-    tables = dict(result.tables)
-    if plan.spec.explain:
-        from distcar.graph.lisa import lisa
-
-        clusters = lisa(residuals, adjacency, seed=plan.spec.seed)
-        tables["lisa"] = pd.DataFrame({"id": sample.ids, "residual": residuals, **clusters._asdict()})
+    clusters = lisa(residuals, adjacency, permutations=PERMUTATIONS, seed=plan.spec.seed)
+    tables = {**result.tables, "lisa": pd.DataFrame({"id": sample.ids, "residual": residuals, **clusters._asdict()})}
     diagnostics = {**result.diagnostics, "moran_i": moran.statistic, "moran_p": moran.p_value}
     return replace(result, tables=tables, findings=[*result.findings, finding], diagnostics=diagnostics)
 
@@ -207,7 +202,9 @@ def _with_explanation(result: Result, model: Predictor[Any], sample: Sample, com
     try:
         found = explain(model, sample, compute)
     except (InputError, FitError) as error:
-        warning = f"There is no importance table, because the model could not be refitted on 80% of the areas. {error}"
+        warning = (
+            f"There is no permutation importance, because the model could not be refitted on 80% of the areas. {error}"
+        )
         return replace(result, warnings=[*result.warnings, warning])
     leading = found.importance.query("importance > 0")["feature"][:3]
     finding = f"The predictions of {sample.target_name} lean most on {some_of(leading)}."

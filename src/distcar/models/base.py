@@ -5,8 +5,6 @@ the rest: data frames, checks, encoding, the logarithm, intervals, the summary a
 scikit-learn's protocol without inheriting from it, because importing scikit-learn takes as long as a small job.
 """
 
-import copy
-import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -21,7 +19,8 @@ from distcar.archive import storable, write_archive
 from distcar.arrays import Floats, Ints
 from distcar.compute import Compute, one_blas_thread
 from distcar.data.features import Encoder
-from distcar.errors import DistcarWarning, FitError, InputError, some_of, suggest
+from distcar.errors import DistcarWarning, FitError, InputError, some_of
+from distcar.models.estimator import Estimator
 from distcar.models.forecast import Forecast, Prediction
 from distcar.models.frames import sample_to_fit, sample_to_predict
 from distcar.models.sample import Areas, Sample, Training
@@ -72,13 +71,12 @@ class Fitted:
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class Predictor(Generic[State]):
+class Predictor(Estimator, Generic[State]):
     """`id`, `coords`, `crs` and `graph` say how to read a frame; every other column of it is a feature.
 
     With `log`, the logarithm of the target is modelled, and results are on the original scale.
     """
 
-    name: ClassVar[str]
     needs_points: ClassVar[bool] = False
     needs_neighbours: ClassVar[bool] = False
     most_areas: ClassVar[int | None] = None
@@ -234,23 +232,6 @@ class Predictor(Generic[State]):
 
     # scikit-learn's protocol.
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        return {setting.name: getattr(self, setting.name) for setting in dataclasses.fields(self)}
-
-    def set_params(self, **settings: Any) -> Self:
-        known = self.get_params()
-        for name, value in settings.items():
-            if name not in known:
-                raise InputError(f"{self.name} has no setting '{name}'. {suggest(name, known)}")
-            setattr(self, name, value)
-        return self
-
-    def with_settings(self, **settings: Any) -> Self:
-        """An unfitted copy with some settings changed."""
-        other = copy.copy(self)
-        vars(other).pop("fitted_", None)
-        return other.set_params(**settings)
-
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "fitted_")
 
@@ -263,10 +244,6 @@ class Predictor(Generic[State]):
             regressor_tags=RegressorTags(),
             input_tags=InputTags(allow_nan=True, categorical=True, string=True),
         )
-
-    def __repr__(self) -> str:
-        changed = [s.name for s in dataclasses.fields(self) if repr(getattr(self, s.name)) != repr(s.default)]
-        return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)!r}' for name in changed)})"
 
     def _fitted(self) -> Fitted:
         if not hasattr(self, "fitted_"):

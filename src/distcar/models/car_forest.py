@@ -18,7 +18,7 @@ from distcar.forest.grow import Ensemble
 from distcar.models.base import Fit
 from distcar.models.ensembles import grow_forest
 from distcar.models.forecast import Forecast
-from distcar.models.forest import ForestPredictor, out_of_bag
+from distcar.models.forest import ForestPredictor, impurity_importance, out_of_bag
 from distcar.models.linear import LinearTerms
 from distcar.models.sample import Areas, Sample, Training
 from distcar.models.spatial_effect import FieldKind, Neighbourhood, SpatialFit, SpatialModel, check_neighbours
@@ -115,7 +115,7 @@ class CarForest(ForestPredictor[CarForestState]):
     def _fit(self, training: Training, compute: Compute) -> Fit[CarForestState]:
         columns, target = self._columns(training), training.target
         rounds = list(self._rounds(training, columns, compute, test=None))
-        last = rounds[-1]
+        last, sources = rounds[-1], [training.encoder.sources[column] for column in columns.in_forest]
         forest_effects = np.array([out_of_bag(one.forest, target) for one in rounds])
         return Fit(
             CarForestState(columns, last, forest_effects, np.array([one.spatial.effect for one in rounds])),
@@ -123,7 +123,7 @@ class CarForest(ForestPredictor[CarForestState]):
             last.spatial.parameters(self.level, with_offset=True),
             (*columns.terms.notes, *last.spatial.cautions()),
             {**last.spatial.hyperparameters(), "mtry": self._tree_settings(len(columns.in_forest)).mtry},
-            {"rounds": self._describe(rounds, target)},
+            {"rounds": self._describe(rounds, target), **impurity_importance(last.forest, sources)},
         )
 
     def _predict(self, state: CarForestState, areas: Areas, compute: Compute) -> Forecast:

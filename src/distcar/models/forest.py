@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from distcar.archive import storable
 from distcar.arrays import Floats
@@ -32,6 +33,30 @@ class Grown:
         return self.ensemble.predict(self.bins.apply(features))
 
 
+@dataclass(frozen=True)
+class Growth:
+    """How a model grows its forests. `mtry` is a third of the columns unless given, and at most all of them."""
+
+    trees: int
+    mtry: int | None
+    min_node: int
+    seed: int
+
+    def tree_settings(self, columns: int) -> TreeSettings:
+        return TreeSettings(min(self.mtry, columns) if self.mtry else max(1, columns // 3), self.min_node)
+
+    def grow(
+        self, features: Floats, response: Floats, compute: Compute, role: int, fine: tuple[int, ...] = ()
+    ) -> Grown:
+        """`role` tells apart the random numbers of one model's forests; `fine` columns hold coordinates."""
+        bins = Bins.fit(features, fine=fine)
+        train, settings = Shared(bins.apply(features)), self.tree_settings(features.shape[1])
+        ensemble = grow_forest(
+            compute, train, response, settings, trees=self.trees, seed=(self.seed, role), keep_trees=True
+        )
+        return Grown(bins, ensemble, response - out_of_bag(ensemble, response))
+
+
 @dataclass(kw_only=True, eq=False, repr=False)
 class ForestPredictor(Predictor[State]):
     """The settings of every model that grows a forest. `mtry` is a third of the columns unless given."""
@@ -40,30 +65,31 @@ class ForestPredictor(Predictor[State]):
     mtry: Count | None = None
     min_node: Count = 5
 
+    @property
+    def _growth(self) -> Growth:
+        return Growth(self.trees, self.mtry, self.min_node, self.seed)
+
     def _tree_settings(self, columns: int) -> TreeSettings:
-        return TreeSettings(min(self.mtry, columns) if self.mtry else max(1, columns // 3), self.min_node)
+        return self._growth.tree_settings(columns)
 
     def _grow(
         self, features: Floats, response: Floats, compute: Compute, *, role: int = 0, fine: tuple[int, ...] = ()
     ) -> Grown:
-        """`role` tells apart the random numbers of one model's forests; `fine` columns hold coordinates."""
-        bins = Bins.fit(features, fine=fine)
-        settings = self._tree_settings(features.shape[1])
-        ensemble = grow_forest(
-            compute,
-            Shared(bins.apply(features)),
-            response,
-            settings,
-            trees=self.trees,
-            seed=(self.seed, role),
-            keep_trees=True,
-        )
-        return Grown(bins, ensemble, response - out_of_bag(ensemble, response))
+        return self._growth.grow(features, response, compute, role, fine)
 
 
 def out_of_bag(ensemble: Ensemble, response: Floats) -> Floats:
     """In a very small forest an area can be in every tree's sample; it then gets the mean."""
     return np.where(ensemble.oob_count > 0, ensemble.oob_sum / np.maximum(ensemble.oob_count, 1), response.mean())
+
+
+def impurity_importance(ensemble: Ensemble, sources: Sequence[str]) -> dict[str, pd.DataFrame]:
+    """Each feature's share of the fall in squared error over all splits. `sources` names the forest's columns."""
+    gain = pd.Series(ensemble.gain[: len(sources)], index=pd.Index(sources, name="feature"), name="importance")
+    shares = (gain.groupby("feature", sort=False).sum() / (gain.sum() or 1.0)).sort_values(
+        ascending=False, kind="stable"
+    )
+    return {"importance": shares.reset_index()} if len(shares) else {}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -80,7 +106,8 @@ class Forest(ForestPredictor[Grown]):
     def _fit(self, training: Training, compute: Compute) -> Fit[Grown]:
         areas = training.areas
         forest = self._grow(areas.with_coordinates(), training.target, compute, fine=areas.coordinate_columns)
-        return Fit(forest, Forecast.from_errors(training.target - forest.errors, forest.errors, self.level))
+        held_out = Forecast.from_errors(training.target - forest.errors, forest.errors, self.level)
+        return Fit(forest, held_out, tables=impurity_importance(forest.ensemble, training.sources_with_coordinates))
 
     def _predict(self, state: Grown, areas: Areas, compute: Compute) -> Forecast:
         return Forecast.from_errors(state.predict(areas.with_coordinates()), state.errors, self.level)

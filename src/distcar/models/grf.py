@@ -15,7 +15,7 @@ from distcar.forest.grow import TreeSettings, grow
 from distcar.graph import Points
 from distcar.models.base import Fit
 from distcar.models.forecast import Forecast
-from distcar.models.forest import ForestPredictor, Grown
+from distcar.models.forest import ForestPredictor, Grown, impurity_importance
 from distcar.models.sample import Areas, Training
 from distcar.spec.base import Count
 
@@ -59,7 +59,8 @@ class GeographicalForest(ForestPredictor[Geographical]):
         forest = self._grow(features, training.target, compute, fine=areas.coordinate_columns)
         note = f"The bandwidth, {self.bandwidth:,}, takes in all {len(areas):,} areas, so no forest is local."
         state = Geographical(forest, features, training.target, areas.points)
-        return Fit(state, notes=(note,) if self.bandwidth >= len(areas) else ())
+        tables = impurity_importance(forest.ensemble, training.sources_with_coordinates)
+        return Fit(state, notes=(note,) if self.bandwidth >= len(areas) else (), tables=tables)
 
     def _predict(self, state: Geographical, areas: Areas, compute: Compute) -> Forecast:
         return self._blend(state, state.forest.predict(areas.with_coordinates()), self._local(state, areas, compute))

@@ -142,3 +142,8 @@ class Training:
 
     def __len__(self) -> int:
         return len(self.target)
+
+    @property
+    def sources_with_coordinates(self) -> tuple[str, ...]:
+        """The table's column behind each column of `Areas.with_coordinates`."""
+        return (*self.encoder.sources, *self.coordinate_names[: len(self.areas.coordinate_columns)])

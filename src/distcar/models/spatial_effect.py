@@ -140,7 +140,7 @@ class SpatialFit:
 
 @dataclass(frozen=True)
 class SpatialModel:
-    """All of the model that stays the same from one offset to the next."""
+    """All of the model that stays the same from one offset to the next. A `slope_sd` of NaN is a vague prior."""
 
     target: Floats
     linear: Floats
@@ -149,6 +149,7 @@ class SpatialModel:
     kind: FieldKind
     seed: int
     engine: Engine = "laplace"
+    slope_sd: float = np.nan
 
     def fit(
         self, compute: Compute, *, offset: Floats | None = None, start: Start | None = None, final: bool = True
@@ -163,7 +164,9 @@ class SpatialModel:
             likelihood=Gaussian(around.spread((self.target - centre) / unit, np.nan)),
             field=(Leroux if self.kind == "leroux" else Sar)(around.adjacency),
             offset=0.0 if offset is None else around.spread((offset - centre) / unit, 0.0),
-            linear=Linear(around.spread(self.linear, self.linear.mean(axis=0)), self.names) if self.names else None,
+            linear=Linear(around.spread(self.linear, self.linear.mean(axis=0)), self.names, self.slope_sd)
+            if self.names
+            else None,
         )
         options = FitOptions(
             start=start,

@@ -62,7 +62,9 @@ class PredictSpec(ModellingSpec):
     kind: Literal["predict"] = "predict"
     target: Many[str] = Field([], description="Column to predict; several are predicted one by one.")
     model: Model = Field("auto", description="The model.")
-    explain: bool = Field(False, description="Add permutation importance, partial dependence and LISA clusters.")
+    explain: bool = Field(
+        False, description="Add permutation importance and partial dependence, at the cost of a refit."
+    )
     save_model: bool = Field(False, description="Write the fitted model into the result folder.")
     from_model: str | None = Field(None, description="A saved model to predict with, in place of fitting one.")
 

@@ -1,0 +1,1 @@
+"""The models that `auto` blends, and the blending."""
