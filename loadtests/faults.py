@@ -4,6 +4,7 @@ python -m loadtests.faults --kills 25
 """
 
 import argparse
+import glob
 import itertools
 import json
 import random
@@ -34,7 +35,7 @@ class FaultReport:
     lost_jobs: int = 0
     changed_results: int = 0
     outages_shown_by_health: int = 0
-    # From a kill until some job is seen to advance, by victim.
+    # From a kill until some job saves a new step, by victim.
     recovery_seconds: dict[str, list[float]] = field(default_factory=dict)
     seconds: float = 0.0
 
@@ -56,11 +57,12 @@ class FaultRun:
         self.report.recovery_seconds.setdefault(victim, []).append(round(time.monotonic() - killed_at, 1))
 
     def await_progress(self) -> None:
-        """Return when a step has been finished, so that every kill lands on work under way."""
+        """Return when some job has saved a new step, so that every kill lands on work under way."""
 
-        def steps() -> set[tuple[str, object]]:
-            time.sleep(0.1)
-            return {(job.id, job.progress) for job in self._running_jobs() if job.progress and job.progress.done}
+        def steps() -> set[str]:
+            self._running_jobs()
+            # Unlike Path.glob, this does not mind a folder that vanishes.
+            return set(glob.glob("jobs/*/checkpoints*/*.zip", root_dir=self.server.state))  # noqa: PTH207
 
         before = steps()
         until(lambda: steps() - before, "a job to advance")

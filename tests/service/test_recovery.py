@@ -5,7 +5,7 @@ from contextlib import closing
 
 from distcar.client import Client, JobState
 from distcar.service.folder import StateFolder
-from distcar.service.scheduler import MOST_CRASHES
+from distcar.service.scheduler import MOST_STRIKES
 from distcar.service.server import running_server
 from distcar.service.settings import Settings
 from distcar.service.store import Store, Ticket
@@ -20,8 +20,7 @@ def test_unfinished_jobs_are_requeued_and_old_and_stray_things_removed(tmp_path,
         for name in ("running", "poison", "old", "recent", "stray"):
             state.job(name).inputs.mkdir(parents=True)
             state.job(name).result.mkdir()
-        for _ in range(MOST_CRASHES["server"] - 1):
-            store.count_crash("poison", 0)
+        store.add_strikes("poison", MOST_STRIKES - 1, 0)
         store.end("recent", JobState.SUCCEEDED)
         with monkeypatch.context() as past:
             past.setattr(time, "time", lambda: 1e9)

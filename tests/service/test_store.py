@@ -40,8 +40,8 @@ def test_the_first_ending_stands(store):
     assert store.job("north", "a").state is JobState.CANCELLED
 
 
-def test_crashes_are_forgiven_once_a_step_is_saved(store):
-    assert [store.count_crash("a", checkpoints) for checkpoints in (0, 0, 1, 1, 1)] == [1, 2, 1, 2, 3]
+def test_strikes_are_forgiven_once_a_step_is_saved(store):
+    assert [store.add_strikes("a", 1, checkpoints) for checkpoints in (0, 0, 1, 1, 1)] == [1, 2, 1, 2, 3]
 
 
 def test_a_migration_keeps_the_jobs_and_bars_the_older_version(path, monkeypatch):

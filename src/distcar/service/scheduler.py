@@ -29,9 +29,10 @@ from distcar.service.settings import Limits
 from distcar.service.store import Store, Ticket
 from distcar.service.watchers import Watchers
 
-# Deaths in a row, with no step finished between them, after which the job is taken to be the cause. A server has
-# many other reasons to die, so it is given more.
-MOST_CRASHES = {"driver": 3, "server": 10}
+# A job that is cut short again and again, with no step finished in between, is taken to be the cause. Each death
+# counts by how likely that is: three of its driver will do, or ten of the server, or thirty of Ray.
+STRIKES = {"driver": 10, "server": 3, "ray": 1}
+MOST_STRIKES = 30
 RETRY_HINT_SECONDS = 5.0
 PAUSE_SECONDS = 1.0
 
@@ -129,7 +130,7 @@ class Scheduler:
             if state.final:
                 self._tidy(job_id, state)
         for ticket in self._store.unfinished():
-            if states[ticket.id] is JobState.QUEUED or self._survives_crash(ticket, "server"):
+            if states[ticket.id] is JobState.QUEUED or self._survives(ticket, "server"):
                 self._queued[ticket.id] = ticket
 
     def _start_what_can(self) -> None:
@@ -196,28 +197,25 @@ class Scheduler:
                 self._end(ticket, JobState.FAILED, failure)
                 return False
             case Crashed():
-                return self._survives_crash(ticket, "driver")
+                return self._survives(ticket, "driver")
             case Interrupted():
-                again = self._requeue(ticket, "ray")
+                again = self._survives(ticket, "ray")
                 run.stop.wait(PAUSE_SECONDS)
                 return again
         return self._store.requeue(ticket.id)
 
-    def _survives_crash(self, ticket: Ticket, died: str) -> bool:
-        crashes = self._store.count_crash(ticket.id, self._state.job(ticket.id).count_checkpoints())
-        if crashes < MOST_CRASHES[died]:
-            return self._requeue(ticket, died)
+    def _survives(self, ticket: Ticket, died: str) -> bool:
+        log("job_interrupted", logging.WARNING, job_id=ticket.id, cause=died)
+        checkpoints = self._state.job(ticket.id).count_checkpoints()
+        if self._store.add_strikes(ticket.id, STRIKES[died], checkpoints) < MOST_STRIKES:
+            self._metrics.restarts.labels(died).inc()
+            return self._store.requeue(ticket.id)
         message = (
-            f"The process that ran this job died {crashes} times in a row without finishing a step. "
+            "The processes that ran this job kept dying before it could finish a step. "
             "It has probably run out of memory: give the server more, or make the job smaller."
         )
         self._end(ticket, JobState.FAILED, Failure(Cause.RESOURCES, message))
         return False
-
-    def _requeue(self, ticket: Ticket, died: str) -> bool:
-        log("job_interrupted", logging.WARNING, job_id=ticket.id, cause=died)
-        self._metrics.restarts.labels(died).inc()
-        return self._store.requeue(ticket.id)
 
     def _end(self, ticket: Ticket, state: JobState, failure: Failure | None, *texts: list[str]) -> None:
         if self._insist(lambda: self._store.end(ticket.id, state, failure, *texts)):

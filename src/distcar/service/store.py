@@ -32,7 +32,7 @@ MIGRATIONS = [
         started REAL,
         ended REAL,
         attempts INTEGER NOT NULL DEFAULT 0,
-        crashes INTEGER NOT NULL DEFAULT 0,
+        strikes INTEGER NOT NULL DEFAULT 0,
         checkpoints INTEGER NOT NULL DEFAULT 0,
         findings TEXT NOT NULL DEFAULT '[]',
         warnings TEXT NOT NULL DEFAULT '[]',
@@ -129,14 +129,14 @@ class Store:
     def requeue(self, job_id: str) -> bool:
         return self._write(f"UPDATE jobs SET state = 'queued' WHERE id = ? AND {_UNFINISHED}", job_id)
 
-    def count_crash(self, job_id: str, checkpoints: int) -> int:
-        """How many times in a row the job has been cut short without having saved anything new."""
+    def add_strikes(self, job_id: str, strikes: int, checkpoints: int) -> int:
+        """The job's strikes since it last saved a step, which is when its count of checkpoints last rose."""
         self._write(
-            "UPDATE jobs SET crashes = CASE WHEN ? > checkpoints THEN 1 ELSE crashes + 1 END, checkpoints = ?"
+            "UPDATE jobs SET strikes = ? + CASE WHEN ? > checkpoints THEN 0 ELSE strikes END, checkpoints = ?"
             " WHERE id = ?",
-            *(checkpoints, checkpoints, job_id),
+            *(strikes, checkpoints, checkpoints, job_id),
         )
-        return sum(row["crashes"] for row in self._read("SELECT crashes FROM jobs WHERE id = ?", job_id))
+        return sum(row["strikes"] for row in self._read("SELECT strikes FROM jobs WHERE id = ?", job_id))
 
     def end(
         self,

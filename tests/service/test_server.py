@@ -1,0 +1,244 @@
+"""Jobs through a real server, with a real Ray."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import urllib.parse
+import urllib.request
+from contextlib import suppress
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import yaml
+from click.testing import CliRunner
+from grpc import StatusCode
+from prometheus_client.parser import text_string_to_metric_families
+
+from distcar.cli.main import main
+from distcar.client import JobState
+from distcar.compute import Compute, Threads
+from distcar.compute.ray_pools import RayPools
+from distcar.jobs.folder import files_in, read_summary, read_table
+from distcar.jobs.runner import execute, prepare
+from distcar.v1 import service_pb2 as pb
+from loadtests.processes import free_address, is_dead, kill, until
+from loadtests.workload import job_spec, result_tables
+
+ROOT = Path(__file__).parents[2]
+KINDS = ("car-forest", "erf")
+
+
+def fetch(url):
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=60) as response:
+        return response.read().decode()
+
+
+def metric(site, name, **labels):
+    families = text_string_to_metric_families(fetch(f"http://{site.server.metrics}/metrics"))
+    samples = [sample for family in families for sample in family.samples if sample.name == name]
+    return sum(sample.value for sample in samples if labels.items() <= sample.labels.items())
+
+
+@pytest.fixture(scope="module")
+def client(site):
+    with site.client() as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def specs(table):
+    return {
+        "car-forest": job_spec("car-forest", table, seed=7, trees=300),
+        "erf": job_spec("erf", table, seed=7, method=["spar-forest", "debiased"]),
+    }
+
+
+def run_here(specs, backend, folder):
+    return {
+        name: result_tables(execute(prepare(spec), folder / name, Compute(backend)).folder)
+        for name, spec in specs.items()
+    }
+
+
+@pytest.fixture(scope="module")
+def on_threads(specs, tmp_path_factory):
+    return run_here(specs, Threads(2), tmp_path_factory.mktemp("threads"))
+
+
+@pytest.fixture(scope="module")
+def served(client, specs, on_threads, tmp_path_factory):
+    """The fetched result folders, each named after its job."""
+    ids = {name: client.submit(spec).id for name, spec in specs.items()}
+    folder = tmp_path_factory.mktemp("served")
+    return {name: client.fetch(client.wait(job_id).id, folder / job_id) for name, job_id in ids.items()}
+
+
+def test_the_service_gives_the_numbers_of_threads(served, on_threads):
+    assert {"predictions"} <= set(on_threads["car-forest"]) and {"effects", "erf", "risks"} <= set(on_threads["erf"])
+    assert {name: result_tables(folder) for name, folder in served.items()} == on_threads
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_ray_gives_the_numbers_of_threads(specs, on_threads, workers, tmp_path):
+    with RayPools("local", workers) as pools:
+        assert run_here(specs, pools.backend(), tmp_path) == on_threads
+
+
+def test_a_result_is_whole_and_nothing_else_is_kept(site, client, served):
+    folder = served["car-forest"]
+    summary, job = read_summary(folder), client.get(folder.name)
+    assert {"report.html", *summary["files"]} <= set(files_in(folder))
+    assert (list(job.findings), list(job.warnings)) == (summary["findings"], summary["warnings"])
+    assert job.created <= job.started <= job.ended and job.progress is None
+    assert str(site.server.state) not in (folder / "summary.json").read_text()
+    until(lambda: [path.name for path in (site.server.state / "jobs" / job.id).iterdir()] == ["result"], "tidying")
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [("car-forest", "predictions"), *(("erf", name) for name in ("effects", "erf", "risks", "parameters"))],
+)
+def test_tables_come_as_messages(site, served, kind, name):
+    batches = site.call("ReadTable", pb.ReadTableRequest(job_id=served[kind].name, table=f"TABLE_{name.upper()}"))
+    rows = [row for batch in batches for row in getattr(batch, name)]
+    expected = read_table(served[kind], name)
+    fields = [field for field in rows[0].DESCRIPTOR.fields if (name, field.name) != ("parameters", "target")]
+    for field in fields:
+        values = [
+            getattr(row, field.name) if not field.has_presence or row.HasField(field.name) else None for row in rows
+        ]
+        assert values == [None if pd.isna(value) else value for value in expected[field.name]], field.name
+
+
+def test_only_a_results_own_files_and_tables_can_be_read(site, served):
+    folder = served["car-forest"]
+    rest = site.call("DownloadFile", pb.DownloadFileRequest(job_id=folder.name, name="predictions.csv", offset=10))
+    assert b"".join(part.chunk for part in rest) == (folder / "predictions.csv").read_bytes()[10:]
+    for name in ("../../../jobs.sqlite", str(site.folder / "tokens"), ""):
+        request = pb.DownloadFileRequest(job_id=folder.name, name=name)
+        assert site.refusal("DownloadFile", request).code() is StatusCode.NOT_FOUND
+    assert (
+        site.refusal("ReadTable", pb.ReadTableRequest(job_id=folder.name, table="TABLE_ERF")).code()
+        is StatusCode.NOT_FOUND
+    )
+    assert site.refusal("ListFiles", pb.ListFilesRequest(job_id=folder.name), "south").code() is StatusCode.NOT_FOUND
+
+
+def test_a_small_job_passes_a_large_one_and_cancelling_frees_the_cores(site, client, table, served):
+    large = client.submit(job_spec("car-forest", table, trees=100_000, iterations=1000))
+    until(lambda: metric(site, "distcar_seats", state="busy") == 2, "the large job to fill the cores")
+    client.wait(client.submit(job_spec("forest", table)).id)
+    assert client.get(large.id).state is JobState.RUNNING
+    assert client.cancel(large.id).state is JobState.CANCELLED
+    until(lambda: metric(site, "distcar_seats", state="busy") == metric(site, "distcar_units_waiting") == 0, "rest", 30)
+    assert not (site.server.state / "jobs" / large.id).exists()
+
+
+def test_findings_arrive_while_the_job_runs(client, table, served):
+    heard = []
+    job = client.wait(client.submit(job_spec("erf", table, method=["glmm", "one-pass"])).id, on_finding=heard.append)
+    assert len(heard) == 2 and set(heard) <= set(job.findings)
+
+
+def test_a_job_that_keeps_killing_its_driver_fails_alone(site, client, table, served):
+    doomed = client.submit(job_spec("forest", table, trees=100_000))
+    for attempt in (1, 2, 3):
+        until(lambda attempt=attempt: client.get(doomed.id).attempts == attempt and site.server.drivers(), "a start")
+        drivers = site.server.drivers()
+        kill(drivers)
+        until(lambda drivers=drivers: all(map(is_dead, drivers)), "the drivers to die")
+    *_, job = client.watch(doomed.id)
+    assert (job.state, job.error.cause, "kept dying" in job.error.message) == (JobState.FAILED, "resources", True)
+    assert client.wait(client.submit(job_spec("forest", table)).id).attempts == 1
+
+
+def test_the_commands(site, table, served, on_threads, tmp_path):
+    def distcar(*words, status=0):
+        environment = {"DISTCAR_TOKEN": site.tokens["south"], "DISTCAR_CA": str(site.folder / "ca.pem")}
+        result = CliRunner().invoke(main, [*map(str, words), "--server", site.server.address], env=environment)
+        assert result.exit_code == status, result.output
+        return result.stdout
+
+    job = ["predict", table, "--id", "zone", "--model", "linear", "--features", "income"]
+    distcar(*job, "--target", "prise", "--detach", status=2)
+    (job_id,) = distcar(*job, "--target", "price", "--detach").split()
+    assert "succeeded" in distcar("jobs", "watch", job_id)
+    assert "predict on zones.csv" in distcar("jobs", "show", job_id)
+    assert job_id in distcar("jobs", "list", "--state", "succeeded")
+    assert "already succeeded" in distcar("jobs", "cancel", job_id)
+    distcar("jobs", "fetch", job_id, "--out", tmp_path / "out")
+    assert read_table(tmp_path / "out", "predictions")["id"][0] == "00000"
+    distcar("jobs", "fetch", job_id, "--out", tmp_path / "out", status=2)
+    distcar("jobs", "delete", job_id)
+    distcar("jobs", "show", job_id, status=2)
+
+
+def test_a_node_client_submits_a_job_and_reads_its_erf(site, table, served):
+    example = ROOT / "docs" / "node-client"
+    if not (shutil.which("node") and (example / "node_modules").is_dir()):
+        pytest.skip("needs Node, and `npm install --prefix docs/node-client`")
+    settings = {
+        "study": {"id": "zone", "coords": ["easting", "northing"], "crs": "EPSG:27700", "seed": 7},
+        **{"outcome": ["cases"], "expected": ["expected"], "exposure": ["pm25"], "confounders": ["income", "age"]},
+        **{"method": ["METHOD_SPAR_FOREST"], "trees": 100, "mtry": [1], "min_node": [5]},
+    }
+    address = site.server.address.replace("127.0.0.1", "localhost")
+    node = subprocess.run(
+        ["node", example / "erf.js", address, table, json.dumps(settings)],
+        env={"PATH": os.environ["PATH"], "DISTCAR_TOKEN": site.tokens["north"], "DISTCAR_CA": site.folder / "ca.pem"},
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert node.returncode == 0, node.stderr
+    curve = pd.DataFrame(map(json.loads, node.stdout.splitlines()))
+    expected = read_table(served["erf"], "erf").query("method == 'spar-forest'")
+    columns = ["x", "rr", "lower", "upper"]
+    assert curve[columns].to_numpy().tolist() == expected[columns].to_numpy().tolist()
+
+
+def test_the_work_is_counted(site, served):
+    until(lambda: metric(site, "distcar_trees_total") >= 600, "the trees to be counted")
+    assert metric(site, "distcar_factorisations_total") > 0
+    assert metric(site, "distcar_jobs_ended_total", kind="erf", state="succeeded") >= 1
+    assert metric(site, "distcar_stage_seconds_total", stage="writing results") > 0
+    assert served["erf"].name not in fetch(f"http://{site.server.metrics}/metrics")
+    assert site.server.is_serving()
+
+
+def test_prometheus_finds_every_series_that_the_dashboard_and_the_alerts_name(site, client, served, tmp_path):
+    if not shutil.which("prometheus"):
+        pytest.skip("prometheus is not installed")
+    monitoring = ROOT / "deploy" / "monitoring"
+    (group,) = yaml.safe_load((monitoring / "alerts.yaml").read_text())["spec"]["groups"]
+    panels = json.loads((monitoring / "dashboard.json").read_text())["panels"]
+    queries = [item["expr"] for item in (*group["rules"], *(target for panel in panels for target in panel["targets"]))]
+    scrape = {"job_name": "distcar", "scrape_interval": "1s", "static_configs": [{"targets": [site.server.metrics]}]}
+    (tmp_path / "config.yaml").write_text(yaml.safe_dump({"scrape_configs": [scrape]}))
+    address = free_address()
+    client.get(served["erf"].name)
+
+    def ask(query):
+        return json.loads(fetch(f"http://{address}/api/v1/query?{urllib.parse.urlencode({'query': query})}"))
+
+    def has_scraped():
+        with suppress(OSError):
+            return ask("up == 1")["data"]["result"]
+
+    flags = [f"--config.file={tmp_path}/config.yaml", f"--storage.tsdb.path={tmp_path}/data"]
+    with subprocess.Popen(
+        ["prometheus", *flags, f"--web.listen-address={address}"], stderr=subprocess.DEVNULL
+    ) as prometheus:
+        try:
+            until(has_scraped, "a scrape")
+            for query in queries:
+                assert ask(query)["status"] == "success"
+                # A selector is a name that is neither a function, an operator nor in a list of labels.
+                bare = re.sub(r"by \(.*?\)|\[.*?\]|\band\b|\bsum\b", "", query)
+                selectors = re.findall(r"\b[a-z_]+\b(?!\()(?:\{.*?\})?", bare)
+                assert selectors and all(ask(selector)["data"]["result"] for selector in selectors), query
+        finally:
+            prometheus.kill()
