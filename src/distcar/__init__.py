@@ -8,7 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from distcar.client import Client
+    from distcar.compute.long_tables import expected_counts
+    from distcar.data.grid import grid_to_areas
     from distcar.errors import CancelledError, DistcarError, DistcarWarning, FitError, InputError
+    from distcar.evaluation.auto import Auto
     from distcar.evaluation.registry import load_model, make_model
     from distcar.evaluation.tuning import tune
     from distcar.jobs.plots import plot
@@ -20,6 +23,7 @@ if TYPE_CHECKING:
     from distcar.models.erf.glmm import Glmm
     from distcar.models.erf.spar_forest import OnePass, SparForest
     from distcar.models.forest import Forest
+    from distcar.models.grf import GeographicalForest
     from distcar.models.linear import Linear
     from distcar.spec import CompareSpec, ErfSpec, PredictSpec
 
@@ -27,7 +31,10 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "client": ("Client",),
+    "compute.long_tables": ("expected_counts",),
+    "data.grid": ("grid_to_areas",),
     "errors": ("CancelledError", "DistcarError", "DistcarWarning", "FitError", "InputError"),
+    "evaluation.auto": ("Auto",),
     "evaluation.registry": ("load_model", "make_model"),
     "evaluation.tuning": ("tune",),
     "jobs.plots": ("plot",),
@@ -39,11 +46,13 @@ _HOMES = {
     "models.erf.glmm": ("Glmm",),
     "models.erf.spar_forest": ("OnePass", "SparForest"),
     "models.forest": ("Forest",),
+    "models.grf": ("GeographicalForest",),
     "models.linear": ("Linear",),
     "spec": ("CompareSpec", "ErfSpec", "PredictSpec"),
 }
 
 __all__ = [
+    "Auto",
     "CancelledError",
     "Car",
     "CarForest",
@@ -55,6 +64,7 @@ __all__ = [
     "ErfSpec",
     "FitError",
     "Forest",
+    "GeographicalForest",
     "Glmm",
     "InputError",
     "Linear",
@@ -63,6 +73,8 @@ __all__ = [
     "SarForest",
     "SparForest",
     "Summary",
+    "expected_counts",
+    "grid_to_areas",
     "load_model",
     "make_model",
     "plot",

@@ -47,8 +47,8 @@ class Prepared:
 
     @property
     def notes(self) -> list[str]:
-        """What was repaired, assumed or left out."""
-        return list(dict.fromkeys([*self.study.notes, *self.plan.notes]))
+        """What was repaired, assumed or left out. What bears on the fit comes before what bears on the files."""
+        return list(dict.fromkeys([*self.plan.notes, *self.study.notes]))
 
 
 def prepare(spec: JobSpec, *, limits: Limits | None = None, memory_bytes: int | None = None) -> Prepared:

@@ -1,4 +1,4 @@
-"""The report of any job: findings first, then the evidence, the methods, and what was done to the input."""
+"""The report of any job: findings first, then the evidence, the methods, and the settings."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,7 +15,8 @@ from distcar.report.prediction_sections import comparison_sections, prediction_s
 
 REPORT = "report.html"
 FIGURES = "figures"
-MOST_FINDINGS_SHOWN = 16
+# Longer lists are folded, so that the first figure is never far down.
+MOST_SHOWN = {"findings": 16, "warnings": 8, "notes": 6}
 
 _SECTIONS = {"predict": prediction_sections, "compare": comparison_sections, "erf": erf_sections}
 
@@ -23,7 +24,7 @@ _SECTIONS = {"predict": prediction_sections, "compare": comparison_sections, "er
 def write_report(folder: Path, contents: Contents) -> None:
     """Write report.html, and each of its figures into figures/."""
     evidence = _SECTIONS[contents.spec["kind"]](contents)
-    sections = [_findings(contents), *evidence, methods_section(contents), _inputs(contents)]
+    sections = [_findings(contents), *evidence, methods_section(contents), _settings(contents)]
     subtitle = f"{contents.study['areas']:,} areas of {contents.spec['table']} · distcar {contents.versions['distcar']}"
     (folder / REPORT).write_text(render_page(_title(contents), subtitle, sections), encoding="utf-8")
     for exhibit in exhibits(evidence):
@@ -53,17 +54,17 @@ def _findings(contents: Contents) -> Section:
     if warnings := [text for text in contents.warnings if text not in contents.notes]:
         blocks.append(Section("Read before you use these results", _list(warnings, "warnings")))
     if contents.notes:
-        blocks.append("Input and settings, at the end, lists what was repaired, assumed or left out.")
+        blocks.append(Section("What was repaired, assumed or left out", _list(contents.notes, "notes")))
     return Section("Findings", blocks)
 
 
 def _list(items: Sequence[str], style: str) -> list[Block]:
-    first, rest = items[:MOST_FINDINGS_SHOWN], items[MOST_FINDINGS_SHOWN:]
+    first, rest = items[: MOST_SHOWN[style]], items[MOST_SHOWN[style] :]
     more = [Section(f"{len(rest):,} more", [Bullets(rest, style)], folded=True)] if rest else []
     return [Bullets(first, style), *more]
 
 
-def _inputs(contents: Contents) -> Section:
+def _settings(contents: Contents) -> Section:
     spec = contents.spec
     files = [(spec.get(name) or name, digest) for name, digest in contents.input_hashes.items()]
     settings = [(name, cell(value)) for name, value in spec.items() if value not in (None, [])]
@@ -73,5 +74,4 @@ def _inputs(contents: Contents) -> Section:
         Table(pd.DataFrame(files, columns=["file", "SHA-256"])),
         f"Software: {software}.",
     ]
-    notes: Block = Bullets(contents.notes) if contents.notes else "The input needed no repairs."
-    return Section("Input and settings", [notes, Section("Settings, files and versions", record, folded=True)])
+    return Section("Settings", [Section("Settings, files and versions", record, folded=True)])

@@ -34,7 +34,7 @@ def _model(contents: Contents) -> Iterator[str]:
         at_risk = f"the population ({listing(spec['population'])}) times the rate over all areas, not standardised,"
     yield (
         f"We modelled counts of {listing(outcomes)}{', each on its own,' * (len(outcomes) > 1)} in {sizes} areas as "
-        f"Poisson, with a mean of {at_risk} times a relative risk."
+        f"Poisson, with mean equal to {at_risk} times a relative risk."
     )
     yield from _censoring(contents, outcomes)
     several = "" if len(spec["exposure"]) == 1 else " (together)" if spec["joint"] else " (one at a time)"
@@ -55,7 +55,8 @@ def _model(contents: Contents) -> Iterator[str]:
         "berkson": f"linear with Berkson error in the exposure, of {error}",
     }
     used = [shapes[shape] for shape in fit["shape"].unique()]
-    yield f"The exposure-response function was{', in separate models,' * (len(used) > 1)} {'; or '.join(used)}."
+    first, *others = used
+    yield f"The exposure-response function was {first}{''.join(f'; in a separate model, {other}' for other in others)}."
 
 
 def _censoring(contents: Contents, outcomes: list[str]) -> Iterator[str]:
@@ -92,9 +93,9 @@ def _adjustment(contents: Contents) -> Iterator[str]:
             )
         elif method == "debiased":
             yield (
-                "The debiased estimate entered in the Bayesian model, each with its own slope, the confounders, those "
-                "non-linear functions and interactions of them that a stepwise search found to predict the outcome or "
-                f"the exposure, and out-of-bag random forests ({trees}) of what these left unexplained in each."
+                "For the debiased estimate, the Bayesian model had a slope for each confounder, for the non-linear "
+                "functions and interactions of them that a stepwise search found to predict the outcome or the "
+                f"exposure, and for out-of-bag random forests ({trees}) of what these left unexplained in each."
             )
         elif method == "one-pass":
             yield (

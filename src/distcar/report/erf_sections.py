@@ -111,13 +111,13 @@ def _maps(contents: Contents, questions: list[_Question]) -> list[Block]:
             Exhibit(
                 f"risk-map{tag}",
                 maps.choropleth(areas.basemap, level, f"Risk of {outcome}"),
-                f"Relative to {baseline}, from all causes, not the exposure alone. By {method}, with "
+                f"Each area's whole risk relative to {baseline}, not the exposure's part alone. By {method}, with "
                 f"{question.exposure} ({question.shape}).",
             ),
             Exhibit(
                 f"exceedance-map{tag}",
                 maps.choropleth(areas.basemap, chance, f"Probability that the risk of {outcome} exceeds {threshold}"),
-                f"In dark red areas the risk is all but surely above {threshold}; in dark blue ones, below.",
+                f"In dark red areas the risk is very likely above {threshold}; in dark blue ones, below.",
             ),
         ]
         blocks += pair if question is first[0] else [Section(outcome, pair, folded=True)]
@@ -133,7 +133,7 @@ def _convergence(contents: Contents, questions: list[_Question]) -> list[Block]:
         if not rounds.empty:
             title = f"Convergence: {question.title(contents)}"
             figure = erf_charts.convergence(title, rounds, contents.spec["tolerance"])
-            caption = "Left: the curve after each round, the last in bold. Right: it has settled below the dashed line."
+            caption = "Left: the curve after each round, the last in bold. Right: how far it moved, and the tolerance."
             figures.append(Exhibit(f"convergence{question.tag(contents)}", figure, caption))
     blocks: list[Block] = []
     if figures:
@@ -152,6 +152,7 @@ def _convergence(contents: Contents, questions: list[_Question]) -> list[Block]:
 
 def _fit(contents: Contents, questions: list[_Question]) -> list[Block]:
     fit = contents.rows("fit").drop(columns="areas", errors="ignore")
+    fit["moran_p"] = fit["moran_p"].map(erf_charts.probability)
     caption = (
         "Lower DIC and WAIC are better, among models of one outcome. A good fit does not show that the exposure's "
         "effect is unbiased. Moran's I is of the Pearson residuals; a small p means that spatial pattern is left."

@@ -34,7 +34,7 @@ _BAYESIAN = ("car", "car-forest", "sar-forest")
 _SETTINGS = {
     "trees": "{} trees",
     "mtry": "{} candidate features at each split",
-    "min_node": "nodes split while larger than {} rows",
+    "min_node": "a minimum node size of {}",
     "iterations": "{} iterations",
     "neighbours": "{} neighbours",
     "bandwidth": "local forests of {} areas",
@@ -65,7 +65,12 @@ def _predict(contents: Contents) -> list[str]:
     if spec.get("from_model"):
         saved = f"fitted earlier and saved as {spec['from_model']}"
         return [_joined(f"{opening}, {saved}.", _scale(spec), f"Intervals are at the {percent(spec['level'])} level.")]
-    sentences = [f"{opening}.", _features(spec), _scale(spec), neighbours_sentence(contents) * _uses_graph(spec)]
+    sentences = [
+        f"{opening}.",
+        _features(spec) * (spec["model"] != "tprs"),
+        _scale(spec),
+        neighbours_sentence(contents) * _uses_graph(spec),
+    ]
     for target in targets:
         diagnostics = contents.diagnostics_of(target)
         used = {name: diagnostics[name] for name in _SETTINGS if name in diagnostics} | diagnostics.get("settings", {})
@@ -74,6 +79,11 @@ def _predict(contents: Contents) -> list[str]:
             f"The model of {target} was fitted to the {diagnostics['areas_observed']:,} areas that have it"
             f"{f', with {settings}' if settings else ''}."
         )
+        if spec["model"] == "auto":
+            used = contents.rows("weights", target=target).query("weight >= 0.005")
+            blend = listing([f"{row.model} ({row.weight:.0%})" for row in used.itertuples()])
+            scale = ", and its members modelled the logarithm" * (diagnostics["log_scale"] and not spec["log"])
+            sentences.append(f"It blended {blend}, from {diagnostics['validation']}{scale}.")
     if "tuning" in contents.tables and (grid := _settings(spec, tuned_only=True)):
         search = "successive halving" if spec["search"] == "halving" else "exhaustive search"
         sentences.append(f"Settings were chosen among {grid} by {search}, with {spec['folds']} {spec['cv']} folds.")
@@ -110,7 +120,7 @@ def _features(spec: Mapping[str, Any]) -> str:
     names = spec["features"]
     if not names:
         return "There were no features."
-    named = listing(names) if len(names) <= MOST_NAMED else f"{len(names):,} columns, listed under Input and settings"
+    named = listing(names) if len(names) <= MOST_NAMED else f"{len(names):,} columns, listed under Settings"
     limit = spec.get("max_correlation")
     takes_linear = {"car-forest", "sar-forest"} & set(spec.get("models") or [spec.get("model")])
     return _joined(
@@ -122,7 +132,7 @@ def _features(spec: Mapping[str, Any]) -> str:
 
 
 def _scale(spec: Mapping[str, Any]) -> str:
-    return "The logarithm was modelled, and predictions are means on the original scale." * spec["log"]
+    return "The logarithm was modelled, and results are on the original scale." * spec["log"]
 
 
 def _uses_graph(spec: Mapping[str, Any]) -> bool:

@@ -108,7 +108,7 @@ def _table(table: Table) -> str:
     head = "".join(f"<th{kind}>{escape(str(name))}</th>" for name, kind in zip(rows.columns, kinds, strict=True))
     columns = [_column(column) for _, column in rows.items()]
     body = "".join(
-        "<tr>" + "".join(f"<td{kind}>{escape(text)}</td>" for text, kind in zip(row, kinds, strict=True)) + "</tr>"
+        f"<tr>{''.join(_cell(text, kind) for text, kind in zip(row, kinds, strict=True))}</tr>"
         for row in zip(*columns, strict=True)
     )
     cut = f" The first {MOST_ROWS} of {len(table.rows):,} rows." if len(table.rows) > MOST_ROWS else ""
@@ -117,6 +117,12 @@ def _table(table: Table) -> str:
         f'<div class="table"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
         f'<p class="caption">{escape(table.caption)}{cut}{source}</p>'
     )
+
+
+def _cell(text: str, kind: str) -> str:
+    """A short cell is kept on one line, or names like spar-forest would break at the hyphen."""
+    kind = kind or ' class="word"' * (len(text) < 30)
+    return f"<td{kind}>{escape(text)}</td>"
 
 
 def _column(column: pd.Series) -> list[str]:

@@ -21,7 +21,10 @@ _CLUSTERS = {
     "high-high": ("too low, like its neighbours", "#b2182b"),
 }
 _IMPORTANCE = {
-    "permutation": ("Rise in RMSE when shuffled", "How much worse held-out predictions get without each feature."),
+    "permutation": (
+        "Rise in RMSE when shuffled",
+        "How much worse held-out predictions get when a feature is shuffled.",
+    ),
     "impurity": (
         "Share of the forest's gain",
         "How much the forest's splits on each feature reduced its error. This favours features with many values.",
@@ -158,7 +161,7 @@ def _features(contents: Contents, target: str, tag: str) -> list[Block]:
     importance, curves = contents.rows("importance", target=target), contents.rows("dependence", target=target)
     blocks: list[Block] = []
     if not importance.empty:
-        kind = "permutation" if "sd" in importance else "impurity"
+        kind = "permutation" if "sd" in importance and importance["sd"].notna().any() else "impurity"
         blocks.append(importance_exhibit(importance, kind, "Importance of the features", f"importance{tag}"))
     if not curves.empty:
         caption = "The mean prediction with one feature set to each value. It describes the model, not a cause."

@@ -19,7 +19,7 @@ _HEADINGS = {
     "dic": "DIC",
     "waic": "WAIC",
     "p_w": "p_w",
-    "moran_i": "Moran's I",
+    "moran_i": "Moran's\N{NO-BREAK SPACE}I",
     "moran_p": "p",
     "mean_deviance": "mean deviance",
     "deviance_at_mean": "deviance at the mean",
