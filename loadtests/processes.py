@@ -20,6 +20,8 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from distcar.compute.ray_pools import short_temp_dir
 
 DISTCAR = Path(sys.executable).with_name("distcar")
+# Without this Ray reads 127.0.0.1 as the machine's outward address.
+RAY_ON_LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 
 
 def until(condition: Callable[[], Any], what: str, seconds: float = 240) -> Any:
@@ -80,7 +82,7 @@ class ServerProcess:
         self.state, self.log = folder / "state", folder / "server.log"
         places = ["--state", self.state, "--listen", self.address, "--metrics", self.metrics, "--health", self.health]
         self.command = [str(word) for word in (DISTCAR, "serve", *places, *flags)]
-        self._environment = {**os.environ, **(environment or {})}
+        self._environment = {**os.environ, **RAY_ON_LOOPBACK, **(environment or {})}
         self.process: subprocess.Popen | None = None
 
     def __enter__(self) -> Self:
@@ -134,7 +136,7 @@ class RayCluster:
             "RAY_AUTH_MODE": "token",
             "RAY_AUTH_TOKEN": secrets.token_hex(32),
             "RAY_USAGE_STATS_ENABLED": "0",
-            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+            **RAY_ON_LOOPBACK,
             "RAY_worker_niceness": "0",
         }
         self.nodes: list[subprocess.Popen | None] = [None] * (1 + workers)

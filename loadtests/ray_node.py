@@ -8,6 +8,8 @@ import sys
 from ray._private.node import Node
 from ray._private.parameter import RayParams
 
+from distcar.compute.ray_pools import without_api_server
+
 if __name__ == "__main__":
     role, address = sys.argv[1:]
     head = role == "head"
@@ -22,6 +24,7 @@ if __name__ == "__main__":
         no_monitor=True,
         **where,
     )
-    node = Node(parameters, head=head)
+    with without_api_server():
+        node = Node(parameters, head=head)
     print("started", flush=True)
     sys.stdin.read()

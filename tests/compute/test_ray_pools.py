@@ -1,6 +1,7 @@
 import gc
 import ipaddress
 import os
+import socket
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -15,7 +16,19 @@ from distcar.errors import CancelledError, DistcarWarning, FitError, InputError
 
 
 @pytest.fixture(scope="module")
-def pools():
+def proxy():
+    """Any HTTP request that Ray's processes make comes here, and goes no further."""
+    with socket.create_server(("127.0.0.1", 0)) as proxy, pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+            patch.delenv(name)
+        for name in ("HTTP_PROXY", "HTTPS_PROXY"):
+            patch.setenv(name, f"http://127.0.0.1:{proxy.getsockname()[1]}")
+        proxy.setblocking(False)
+        yield proxy
+
+
+@pytest.fixture(scope="module")
+def pools(proxy):
     with RayPools("local", workers=2, keep=2) as pools:
         yield pools
 
@@ -105,6 +118,12 @@ def test_ray_listens_on_loopback_only(compute):
             continue
     assert len(hosts) >= 4
     assert all(ipaddress.ip_address(host.removeprefix("::ffff:")).is_loopback for host in hosts), hosts
+
+
+def test_ray_calls_no_one(compute, proxy):
+    compute.call("car", os.getpid)
+    with pytest.raises(BlockingIOError):
+        proxy.accept()
 
 
 def test_two_pools_and_three_jobs_fill_two_cores_and_no_more(pools, compute):

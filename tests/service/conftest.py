@@ -8,7 +8,7 @@ import trustme
 
 from distcar.client import Client
 from distcar.v1.service_pb2_grpc import JobServiceStub
-from loadtests.processes import ServerProcess
+from loadtests.processes import RAY_ON_LOOPBACK, ServerProcess
 from loadtests.workload import write_study
 
 TOKENS = {"north": "north-0123456789abcdef", "south": "south-0123456789abcdef"}
@@ -77,7 +77,9 @@ def table(tmp_path_factory):
 @pytest.fixture(scope="session")
 def absent_ray():
     """The address of a port that is ours and on which nothing listens."""
-    with socket.socket() as placeholder:
+    with socket.socket() as placeholder, pytest.MonkeyPatch.context() as patch:
+        for name, value in RAY_ON_LOOPBACK.items():
+            patch.setenv(name, value)
         placeholder.bind(("127.0.0.1", 0))
         yield f"127.0.0.1:{placeholder.getsockname()[1]}"
 

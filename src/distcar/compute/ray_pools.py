@@ -4,9 +4,9 @@ import logging
 import os
 import shutil
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from distcar.compute.backend import Pool
@@ -92,6 +92,7 @@ class RayPools:
             # Ray may have been imported before the variable was set.
             ray._private.ray_constants.ENABLE_RAY_CLUSTER = False
             os.environ.update(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0")
+            stack.enter_context(without_api_server())
             folder = tempfile.mkdtemp(prefix="ray", dir=short_temp_dir())
             stack.callback(shutil.rmtree, folder, ignore_errors=True)
             options = {"num_cpus": self._most, "include_dashboard": False, "_temp_dir": folder}
@@ -100,6 +101,23 @@ class RayPools:
             ray.init(self._address, log_to_driver=False, logging_level=logging.ERROR, **options)
         except ConnectionError as error:
             raise DistcarError(f"Could not join Ray at '{self._address}': {error}") from error
+
+
+@contextmanager
+def without_api_server() -> Iterator[None]:
+    """Start Ray heads without their dashboard process.
+
+    Even with the dashboard and usage statistics both off, that process asks the clouds' metadata addresses which of
+    them it is on, and Ray has no setting to prevent it. The pools need nothing from it.
+    """
+    from ray._private.node import Node
+
+    start = Node.start_api_server
+    Node.start_api_server = lambda *args, **options: None
+    try:
+        yield
+    finally:
+        Node.start_api_server = start
 
 
 def check_ray_address(address: str) -> str:
