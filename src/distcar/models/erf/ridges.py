@@ -6,8 +6,8 @@ from distcar.arrays import Floats
 from distcar.models.erf.regression import Response, standardised
 
 KNOTS = np.linspace(0, 1, 18)[1:-1]
-FIRST_ANGLES = np.pi / 8 * np.array([1, 2, 3, 5, 6, 7])
-STEPS = 8
+FIRST_ANGLES = np.pi / 8 * np.arange(8)
+STEPS = 5
 # A variable is part of the direction only with a t statistic above this.
 JOINING_T = 3.5
 
@@ -29,19 +29,21 @@ class RidgeFinder:
         fits = [(self._left(index, columns), target) for index, target in enumerate(self._targets)]
         return float(sum(target @ (left @ _regress(left, target)) for left, target in fits))
 
-    def find(self, pair: tuple[int, ...]) -> tuple[Floats, float]:
-        """The standardised sum that starts from this pair of variables, and the evidence for a curve in it."""
-        starts = np.zeros((len(FIRST_ANGLES), len(self._variables)))
-        starts[:, pair] = np.column_stack([np.cos(FIRST_ANGLES), np.sin(FIRST_ANGLES)])
+    def find(self, pair: Floats) -> tuple[Floats, float]:
+        """The standardised sum that starts from a blend of these two rows, and the evidence for a curve in it."""
+        blends = np.column_stack([np.cos(FIRST_ANGLES), np.sin(FIRST_ANGLES)])
+        starts = blends @ _regress(self._variables.T, pair.T).T
+        starts /= np.linalg.norm(starts, axis=1, keepdims=True) + 1e-300
         direction = max(starts, key=lambda start: self.evidence(_hinges(start @ self._variables)))
-        for _ in range(STEPS):
-            before, direction = direction, self._step(direction)
-            if np.abs(direction - before).max() < 2e-3:
-                break
+        for least_t in (0.0, JOINING_T):
+            for _ in range(STEPS):
+                before, direction = direction, self._step(direction, least_t)
+                if np.abs(direction - before).max() < 5e-3:
+                    break
         values = direction @ self._variables
         return standardised(values[:, None])[:, 0], self.evidence(_hinges(values))
 
-    def _step(self, direction: Floats) -> Floats:
+    def _step(self, direction: Floats, least_t: float) -> Floats:
         hinges = _hinges(direction @ self._variables)
         # The largest weight is held, since only the direction matters.
         free = np.arange(len(direction)) != np.abs(direction).argmax()
@@ -57,8 +59,8 @@ class RidgeFinder:
         covariance = np.linalg.inv(information)
         moved = direction.copy()
         weights = direction[free] + np.clip(covariance @ pull, -0.5, 0.5)
-        moved[free] = np.where(np.abs(weights) > JOINING_T * np.sqrt(np.diag(covariance)), weights, 0.0)
-        return moved / np.linalg.norm(moved)
+        moved[free] = np.where(np.abs(weights) > least_t * np.sqrt(np.diag(covariance)), weights, 0.0)
+        return moved / (np.linalg.norm(moved) + 1e-300)
 
 
 def _hinges(values: Floats) -> Floats:

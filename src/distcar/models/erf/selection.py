@@ -31,8 +31,10 @@ FEW_VARIABLES = 10
 # A term that rests on fewer areas than this would fit their noise.
 FEWEST_AREAS = 8
 # This many products of one pair hint at a curve in their weighted sum, which they approximate badly.
-TERMS_FOR_A_RIDGE = 4
+TERMS_FOR_A_RIDGE = 3
 MOST_RIDGES = 5
+# A plain product is two ridges, so one that explains little more than half as much is no help.
+RIDGE_SHARE = 0.6
 
 
 @storable("erf-selection")
@@ -116,19 +118,21 @@ class _Search:
         return columns
 
     def try_ridge(self) -> bool:
-        """Where many terms share a pair of confounders, offer their best weighted sum as a variable."""
-        uses = [[shape.variable for shape in term if shape.variable < len(self._confounders)] for term in self.terms]
+        """Where many terms share a pair of variables, offer the best weighted sum near them as a variable."""
+        uses = [[shape.variable for shape in term] for term in self.terms]
         pairs = Counter(pair for used in uses for pair in combinations(used, 2) if pair not in self._tried)
         if not pairs or max(pairs.values()) < TERMS_FOR_A_RIDGE or len(self._tried) == MOST_RIDGES:
             return False
         ((pair, _),) = pairs.most_common(1)
         self._tried.add(pair)
-        rivals = np.array([set(pair) <= set(used) for used in uses])
+        # Products with a sum are often patches for its pointing the wrong way.
+        patched = {variable for variable in pair if variable >= len(self._confounders)}
+        rivals = np.array([set(pair) <= set(used) or bool(patched & set(used)) for used in uses])
         columns = standardised(evaluate(self.terms, self._values))
         finder = RidgeFinder(self._responses, self._confounders, columns[:, ~rivals])
-        values, evidence = finder.find(pair)
+        values, evidence = finder.find(self._values[list(pair)])
         theirs = finder.evidence(columns[:, rivals])
-        if evidence < 0.6 * theirs:
+        if evidence < RIDGE_SHARE * theirs:
             return False
         self.add_variable(values)
         if evidence > theirs:
