@@ -13,6 +13,7 @@ import pytest
 from distcar.compute import Compute, Shared
 from distcar.compute.ray_pools import RayPools
 from distcar.errors import CancelledError, DistcarWarning, FitError, InputError
+from loadtests.processes import named, until
 
 
 @pytest.fixture(scope="module")
@@ -37,13 +38,6 @@ def pools(proxy):
 def compute(pools):
     until(lambda: pools.dispatcher.report().seats["idle"] >= 2)
     return Compute(pools.backend())
-
-
-def until(condition, seconds=120):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline, "the condition never held"
-        time.sleep(0.05)
 
 
 # Units are local functions, which travel by value: the workers cannot import a test module.
@@ -122,6 +116,8 @@ def test_ray_listens_on_loopback_only(compute):
 
 def test_ray_calls_no_one(compute, proxy):
     compute.call("car", os.getpid)
+    children = psutil.Process().children()
+    assert named(children, "gcs_server") and not named(children, "dashboard.py")
     with pytest.raises(BlockingIOError):
         proxy.accept()
 

@@ -24,7 +24,7 @@ from distcar.compute.ray_pools import RayPools
 from distcar.jobs.folder import files_in, read_summary, read_table
 from distcar.jobs.runner import execute, prepare
 from distcar.v1 import service_pb2 as pb
-from loadtests.processes import free_address, is_dead, kill, until
+from loadtests.processes import free_address, kill, until
 from loadtests.workload import job_spec, result_tables
 
 ROOT = Path(__file__).parents[2]
@@ -138,20 +138,21 @@ def test_a_small_job_passes_a_large_one_and_cancelling_frees_the_cores(site, cli
 
 
 def test_findings_arrive_while_the_job_runs(client, table, served):
-    heard = []
-    job = client.wait(client.submit(job_spec("erf", table, method=["glmm", "one-pass"])).id, on_finding=heard.append)
-    assert len(heard) == 2 and set(heard) <= set(job.findings)
+    job = client.submit(job_spec("erf", table, method=["glmm", "spar-forest"], trees=100_000))
+    early = next(job for job in client.watch(job.id) if job.findings)
+    client.cancel(job.id)
+    assert early.state is JobState.RUNNING and "pm25" in early.findings[0]
 
 
 def test_a_job_that_keeps_killing_its_driver_fails_alone(site, client, table, served):
-    doomed = client.submit(job_spec("forest", table, trees=100_000))
-    for attempt in (1, 2, 3):
-        until(lambda attempt=attempt: client.get(doomed.id).attempts == attempt and site.server.drivers(), "a start")
-        drivers = site.server.drivers()
-        kill(drivers)
-        until(lambda drivers=drivers: all(map(is_dead, drivers)), "the drivers to die")
-    *_, job = client.watch(doomed.id)
-    assert (job.state, job.error.cause, "kept dying" in job.error.message) == (JobState.FAILED, "resources", True)
+    doomed = client.submit(job_spec("car-forest", table, trees=100_000, iterations=1000))
+
+    def ended():
+        kill(site.server.drivers())
+        return (job := client.get(doomed.id)).state.final and job
+
+    job = until(ended, "the job to fail")
+    assert (job.attempts, job.error.cause, "kept dying" in job.error.message) == (3, "resources", True)
     assert client.wait(client.submit(job_spec("forest", table)).id).attempts == 1
 
 

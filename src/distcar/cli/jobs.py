@@ -106,7 +106,7 @@ def _describe(job: Job) -> None:
         "Job": f"{job.id} ({job.kind} on {job.table})",
         "State": job.state,
         "Progress": step
-        and ", ".join(filter(None, [step.scope, step.stage, step.total and f"{step.done}/{step.total}"])),
+        and ", ".join(filter(None, [step.scope, step.stage, f"{step.done}/{step.total}" if step.total else ""])),
         "Submitted": _local(job.created),
         "Started": job.started and _local(job.started),
         "Ended": job.ended and _local(job.ended),

@@ -3,6 +3,7 @@
 import random
 import re
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,7 +12,7 @@ import grpc
 from google.rpc import error_details_pb2
 from grpc_status import rpc_status
 
-from distcar.errors import DistcarError, InputError
+from distcar.errors import DistcarError, DistcarWarning, InputError
 from distcar.service.settings import is_loopback
 from distcar.v1 import service_pb2_grpc
 
@@ -52,7 +53,9 @@ class Channel:
         options = [*_OPTIONS, ("grpc.enable_http_proxy", int(not local))]
         # A token never leaves the machine in the clear unless grpc:// asks for it.
         if scheme == "grpcs" or (not scheme and (ca or (token and not local))):
-            self._channel = grpc.secure_channel(address, grpc.ssl_channel_credentials(ca and _read_ca(ca)), options)
+            self._channel = grpc.secure_channel(
+                address, grpc.ssl_channel_credentials(_read_ca(ca) if ca else None), options
+            )
         else:
             self._channel = grpc.insecure_channel(address, options)
         self.stub = service_pb2_grpc.JobServiceStub(self._channel)
@@ -72,7 +75,7 @@ class Channel:
 
         A server that has never answered is taken to be a wrong address.
         """
-        trouble_since, pause = None, FIRST_PAUSE_SECONDS
+        trouble_since, pause, warned = None, FIRST_PAUSE_SECONDS, False
         while True:
             messages = None
             try:
@@ -88,6 +91,10 @@ class Channel:
                 worth_waiting = hint is not None or (self._reached and error.code() in _CUT_OFF)
                 if not worth_waiting or time.monotonic() - trouble_since >= self._patience_seconds:
                     raise self._translate(error, hint) from error
+                if not warned and (hint or time.monotonic() - trouble_since > MOST_PAUSE_SECONDS):
+                    advice = f"Retrying for up to {self._patience_seconds:.0f} s."
+                    warnings.warn(f"{self._translate(error, hint)} {advice}", DistcarWarning, stacklevel=2)
+                    warned = True
                 time.sleep((hint or pause) * random.uniform(1, 1.5))
                 pause = min(2 * pause, MOST_PAUSE_SECONDS)
             finally:

@@ -84,9 +84,9 @@ class Client:
 
     def list(self, state: JobState | str | None = None) -> list[Job]:
         """Your jobs, newest first, without their findings and warnings."""
-        request = pb.ListJobsRequest(
-            page_size=500, state=enum_number(pb.Job.State.DESCRIPTOR, state) if state else None
-        )
+        request = pb.ListJobsRequest(page_size=500)
+        if state is not None:
+            request.state = enum_number(pb.Job.State.DESCRIPTOR, JobState(state))
         jobs = []
         while True:
             page = self._call(self._stub.ListJobs, request)

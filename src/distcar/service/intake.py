@@ -5,13 +5,14 @@ import secrets
 import threading
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
 from grpc import StatusCode
 
 from distcar.errors import InputError
-from distcar.service.drivers import POLL_SECONDS, Drivers
+from distcar.service.drivers import Drivers
 from distcar.service.folder import JobFolder, StateFolder, flush
 from distcar.service.limits import check_spec
 from distcar.service.logs import log
@@ -28,6 +29,9 @@ from distcar.spec import FILE_FIELDS, parse_spec
 from distcar.v1 import spec_pb2
 
 CHECKS_AT_ONCE = 4
+# Larger inputs leave one of those places free, so that a small job is not stuck behind national boundaries.
+SMALL_INPUT_BYTES = 2**20
+TURN_POLL_SECONDS = 5.0
 CHECK_SECONDS = 900.0
 MOST_REQUEST_ID_CHARACTERS = 128
 MOST_SPEC_BYTES = 2**20
@@ -43,6 +47,7 @@ class Intake:
     metrics: Metrics
     limits: Limits
     _checks: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(CHECKS_AT_ONCE))
+    _large_checks: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(CHECKS_AT_ONCE - 1))
 
     def submit(self, owner: str, message: spec_pb2.JobSpec, request_id: str, is_awaited: Callable[[], bool]) -> Job:
         if len(request_id) > MOST_REQUEST_ID_CHARACTERS:
@@ -80,19 +85,18 @@ class Intake:
         def unwanted() -> bool:
             return self.scheduler.draining.is_set() or not is_awaited()
 
-        while not self._checks.acquire(timeout=10 * POLL_SECONDS):
-            if unwanted():
-                raise shutting_down()
-        started = time.monotonic()
-        try:
-            with self.drivers.lend(folder) as driver:
-                verdict = driver.carry_out(
-                    Order(folder, settings, self.limits),
-                    lambda: unwanted() or time.monotonic() > started + CHECK_SECONDS,
-                )
-        finally:
-            self._checks.release()
-            self.metrics.observe_stage("checking the input", time.monotonic() - started)
+        large = sum(path.stat().st_size for path in folder.inputs.glob("*/*")) > SMALL_INPUT_BYTES
+        with ExitStack() as turn:
+            for places in (self._large_checks, self._checks) if large else (self._checks,):
+                while not places.acquire(timeout=TURN_POLL_SECONDS):
+                    if unwanted():
+                        raise shutting_down()
+                turn.callback(places.release)
+            started = time.monotonic()
+            verdict = turn.enter_context(self.drivers.lend(folder)).carry_out(
+                Order(folder, settings, self.limits), lambda: unwanted() or time.monotonic() > started + CHECK_SECONDS
+            )
+        self.metrics.observe_stage("checking the input", time.monotonic() - started)
         match verdict:
             case Checked():
                 return verdict

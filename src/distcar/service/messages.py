@@ -94,11 +94,13 @@ def job_to_message(job: Job) -> service_pb2.Job:
         table=job.table,
         state=enum_number(_STATE, job.state),
         attempts=job.attempts,
-        progress=job.progress and service_pb2.Progress(**asdict(job.progress)),
         findings=job.findings,
         warnings=job.warnings,
-        error=job.error and service_pb2.Failure(cause=enum_number(_CAUSE, job.error.cause), message=job.error.message),
     )
+    if job.progress:
+        message.progress.CopyFrom(service_pb2.Progress(**asdict(job.progress)))
+    if job.error:
+        message.error.cause, message.error.message = enum_number(_CAUSE, job.error.cause), job.error.message
     for name, field in _TIMES.items():
         if (moment := getattr(job, name)) is not None:
             getattr(message, field).FromDatetime(moment)

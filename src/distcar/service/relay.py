@@ -63,7 +63,8 @@ class Relay:
     def abandon(self, future: Future[Any]) -> None:
         future.cancel()
         for number, pending in list(self._futures.items()):
-            if pending is future and self._futures.pop(number, None):
+            if pending is future:
+                self._futures.pop(number, None)
                 self._send("abandon", number)
 
     def close(self) -> None:
