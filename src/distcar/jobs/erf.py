@@ -86,7 +86,8 @@ def _filled_in(spec: ErfSpec, study: Study) -> tuple[ErfSpec, list[str]]:
 
 
 def _estimator(spec: ErfSpec, outcome: int, exposures: list[int], shape: Shape, method: Method) -> ErfEstimator:
-    settings = spec.model_dump() | {"shape": shape, "graph": None}
+    settings = spec.model_dump()
+    settings.update(shape=shape, graph=None)
     for name in ("outcome", "expected", "population", "censored_below"):
         settings[name] = one_each(settings[name], name, spec.outcome, "outcome")[outcome]
     for name in ("exposure", "increment", "error_sd", "measured"):
@@ -126,7 +127,7 @@ def run(plan: Plan, compute: Compute) -> Result:
         *(warning for _, fit in fits for warning in fit.warnings),
     ]
     findings = [*(finding for _, fit in fits for finding in fit.findings), *agreements]
-    diagnostics = {
+    diagnostics: dict[str, Any] = {
         "converged": all(fit.diagnostics["converged"] for _, fit in fits),
         "fits": [combination.keys | fit.diagnostics for combination, fit in fits],
         "failed": [combination.keys | {"error": why} for combination, why in failures],

@@ -45,7 +45,7 @@ class Chain:
     kept_fields: Floats
 
 
-def _compiled(model: LatentModel) -> Any:
+def compiled(model: LatentModel) -> Any:
     import nutpie
 
     from distcar.posterior.pymc_model import build_model
@@ -63,7 +63,7 @@ def run_chain(model: LatentModel, options: FitOptions, draws: int, index: int) -
 
     seed = int(np.random.default_rng([*options.seed, index, 2]).integers(1, 2**31))
     trace = nutpie.sample(
-        _compiled(model),
+        compiled(model),
         draws=draws,
         tune=min(draws, 1000),
         chains=1,
@@ -135,7 +135,7 @@ def _areas(model: LatentModel, means: dict[str, Floats], approximate: Posterior)
     predictor = Skewed.from_moments(*(means[f"predictor^{power}"] for power in (1, 2, 3)))
     field_variance = means["field^2"] - means["field"] ** 2
     if not isinstance(model.likelihood, Poisson):
-        return Areas(predictor, field_variance, held_out=approximate.areas and approximate.areas.held_out)
+        return Areas(predictor, field_variance, held_out=approximate.areas.held_out if approximate.areas else None)
     statistics = FitStatistics.from_areas(
         means["log_likelihood"],
         means["log_likelihood^2"],

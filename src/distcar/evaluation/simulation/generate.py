@@ -77,7 +77,7 @@ def generate(scenario: Scenario, area_map: Map, seed: tuple[int, ...]) -> pd.Dat
     columns = np.column_stack([random.standard_normal((size, 4)), confounder_root @ random.standard_normal((size, 4))])
     z = {number: _on_unit_interval(column) for number, column in enumerate(columns.T, start=1)}
 
-    exposures = [random.standard_normal(size), exposure_root @ random.standard_normal(size)]
+    exposures: list[Floats] = [random.standard_normal(size), exposure_root @ random.standard_normal(size)]
     if scenario.drivers is not None:
         share = scenario.dependence
         exposures = [

@@ -208,7 +208,8 @@ class _Search:
             for shape in term:
                 siblings.setdefault((tuple(s for s in term if s != shape), shape.variable), []).append(shape)
 
-        alone, products = [], []
+        alone: list[Term] = []
+        products = []
         split = zip(np.split(weights, ends, axis=2), np.split(scores, ends, axis=2), strict=True)
         for index, (variable, (weight, score)) in enumerate(zip(self._variables, split, strict=True)):
             evidence = _evidence(variable, weight, score, [siblings.get((parent, index)) for parent in parents])

@@ -93,7 +93,7 @@ class SparForest(ForestErfEstimator):
         # Step 1: a few trees for each posterior sample of the adjusted response.
         responses = _adjusted_responses(problem, last, len(chunks))
         settings = self._tune(
-            compute, columns, responses.mean(axis=0), weights, last and TreeSettings(last.mtry, last.min_node)
+            compute, columns, responses.mean(axis=0), weights, TreeSettings(last.mtry, last.min_node) if last else None
         )
         tasks = (
             (columns.binned, response, settings, (self.seed, TREES), chunk, weights)
@@ -104,7 +104,7 @@ class SparForest(ForestErfEstimator):
         error_variance = float(np.average((average_response - confounding) ** 2, weights=weights))
 
         # Step 2: the Bayesian model, with the forest's error as a Berkson term.
-        options = FitOptions(last and last.posterior.start, "draws", len(chunks), (self.seed, DRAWS))
+        options = FitOptions(last.posterior.start if last else None, "draws", len(chunks), (self.seed, DRAWS))
         posterior = fit_posterior(compute, _with_forest(problem, confounding, error_variance), options)
         importance = importance_by_column(forest, columns)
         return Round(settings.mtry, settings.min_node, confounding, error_variance, importance, posterior)

@@ -1,0 +1,75 @@
+"""What a second Ray worker gains, and what Ray costs over threads once it is up. Only the fitting is timed."""
+
+import argparse
+import time
+from pathlib import Path
+
+import pandas as pd
+from commands import county_job
+
+from distcar.compute import Backend, Compute, one_blas_thread
+from distcar.data.study import load_study
+from distcar.jobs import erf, predict
+from distcar.jobs.placement import open_backend
+from distcar.spec import parse_spec
+
+
+def jobs(data: Path, trees: int) -> dict[str, dict[str, object]]:
+    grid = {
+        "kind": "predict",
+        "table": str(data / "scotland_data_zones" / "prices_2018.csv.gz"),
+        "id": "dz",
+        "coords": ["easting", "northing"],
+        "target": "price",
+        "exclude": ["sales", "name", "iz"],
+        "log": True,
+        "model": "car-forest",
+        "mtry": [10, 25],
+        "min_node": [5, 10],
+        "iterations": [1, 2],
+        "folds": 4,
+        "search": "exhaustive",
+    }
+    return {"tuning grid": grid | {"trees": trees}, "four outcomes": county_job(data, 4) | {"trees": trees}}
+
+
+def fit(settings: dict[str, object], backend: Backend) -> tuple[float, pd.DataFrame]:
+    spec = parse_spec(settings)
+    job = erf if spec.kind == "erf" else predict
+    plan = job.plan(spec, load_study(spec))
+    began = time.perf_counter()
+    with one_blas_thread():
+        result = job.run(plan, Compute(backend))
+    return time.perf_counter() - began, result.tables["effects" if spec.kind == "erf" else "predictions"]
+
+
+def warm_up(data: Path, backend: Backend) -> None:
+    """Start the workers, and load the kernels in each."""
+    grid, outcomes = jobs(data, 20).values()
+    fit(grid | {"mtry": 10, "iterations": 1, "folds": 2}, backend)
+    fit(outcomes | {"method": "spar-forest", "iterations": 1}, backend)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
+    parser.add_argument("--trees", type=int, default=300)
+    args = parser.parse_args()
+    runs: dict[str, list[tuple[float, pd.DataFrame]]] = {}
+    for ray, workers in (("local", 1), ("local", 2), (None, 2)):
+        with open_backend(ray, workers) as backend:
+            warm_up(args.data, backend)
+            for name, settings in jobs(args.data, args.trees).items():
+                runs.setdefault(name, []).append(fit(settings, backend))
+    print("| job | 1 Ray worker | 2 Ray workers | 2 threads | gain | Ray over threads | same numbers |")
+    print("| --- " * 7 + "|")
+    for name, ((one, first), (two, second), (threads, third)) in runs.items():
+        same = "yes" if first.equals(second) and first.equals(third) else "NO"
+        print(
+            f"| {name} | {one:.1f} s | {two:.1f} s | {threads:.1f} s "
+            f"| {one / two:.2f} | {two / threads - 1:+.0%} | {same} |"
+        )
+
+
+if __name__ == "__main__":
+    main()
