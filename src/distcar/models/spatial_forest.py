@@ -40,7 +40,9 @@ class SpatialForest(SurfaceAndForest):
     most_areas = 2_000
     largest_default_basis = 100
 
-    min_leaf: Count = 1
+    min_leaf: Count = 5
+    # The largest node that two leaves of five do not fit in, so that by default only the paper's rule acts.
+    min_node: Count = 9
 
     def _fit(self, training: Training, compute: Compute) -> Fit[Additive]:
         basis, design = self._basis(training)
@@ -65,7 +67,16 @@ class SpatialForest(SurfaceAndForest):
         smooth = self._surface(grown, target, basis, ridge, penalty)
         fit = self._assemble(training, smooth, Grown(bins, grown.forest, smooth.errors), smooth.errors)
         table = pd.DataFrame({"delta": 1 / (1 + penalties), "loss": losses})
-        return replace(fit, diagnostics={**fit.diagnostics, "delta": 1 / (1 + penalty)}, tables={"delta": table})
+        diagnostics = {**fit.diagnostics, "delta": 1 / (1 + penalty)}
+        return replace(fit, notes=self._notes(), diagnostics=diagnostics, tables={"delta": table})
+
+    def _notes(self) -> tuple[str, ...]:
+        unsplittable = 2 * self.min_leaf - 1
+        if self.min_node >= unsplittable:
+            return ()
+        return (
+            f"A min_node of {self.min_node} acts as {unsplittable}: each leaf needs {self.min_leaf} rows (min_leaf).",
+        )
 
     def _loss(self, grown: SpatialEnsemble, target: Floats, ridge: Ridge, penalty: float) -> float:
         raise NotImplementedError
@@ -78,7 +89,7 @@ class SpatialForest(SurfaceAndForest):
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class SpatialForestPl(SpatialForest):
-    """Section 2.4: delta maximises the pseudo-likelihood of the forest's out-of-bag residuals, which are then kriged."""
+    """Section 2.4: delta maximises the pseudo-likelihood of the out-of-bag residuals, which are then kriged."""
 
     name = "spatial-forest-pl"
 
