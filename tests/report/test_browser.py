@@ -122,5 +122,5 @@ REAL_JOBS = {
 @pytest.mark.parametrize("name", REAL_JOBS)
 def test_a_report_of_real_data_opens_cleanly(browser, reference_data, tmp_path, name):
     job = REAL_JOBS[name]
-    distcar.run(job | {file: str(reference_data / job[file]) for file in ("table", "geometry")}, tmp_path)
+    distcar.run(job | {file: reference_data / job[file] for file in ("table", "geometry")}, tmp_path)
     assert browser.problems(tmp_path / "report.html") == {}

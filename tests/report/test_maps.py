@@ -36,6 +36,13 @@ def test_each_shape_gets_its_own_colour_with_north_up_and_holes_open():
         assert colour_at(figure, *place) == ImageColor.getrgb(colour)
 
 
+def test_a_distant_island_moves_to_the_inset_and_is_not_lost():
+    xy = np.vstack([np.random.default_rng(0).uniform(size=(300, 2)), [[20, 20]]])
+    basemap = Areas(np.arange(301), Points(xy)).basemap
+    assert basemap.is_overview and 300 in basemap.inset
+    assert set(np.unique(basemap.rows)) == {-1, *range(300)}
+
+
 def test_areas_across_the_180th_meridian_stay_side_by_side():
     shapes = geopandas.GeoSeries([shapely.box(178, -18, 180, -16), shapely.box(-180, -18, -178, -16)], crs=4326)
     rows = Areas.of(np.array(["west", "east"]), None, shapes).basemap.rows

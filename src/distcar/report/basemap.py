@@ -1,6 +1,7 @@
 """The areas as pixels. They are drawn once, as row numbers, so that each map of them is only a table look-up."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,16 +24,46 @@ MOST_AREAS_WITH_BORDERS = 600
 ZOOM_SIDE = 1 / 12
 ZOOM_FEWEST_AREAS = 200
 ZOOM_LEAST_SHARE = 0.06
-ZOOM_PIXELS = 340
+INSET_PIXELS = 340
+# If a few distant areas, such as overseas islands, shrink the rest this many times, the rest get the main panel.
+WORST_SHRINKING = 1.8
+FEWEST_FOR_A_MAINLAND = 100
 
 
 @dataclass(frozen=True)
 class Basemap:
-    """`rows` and `zoom` hold a row number, OUTSIDE or BORDER; `window` is where `zoom` lies, in figure pixels."""
+    """`rows` and `inset` hold a row number, OUTSIDE or BORDER.
+
+    The inset enlarges a part of the main panel or, if it `is_overview`, shows all of which the main panel is a part.
+    `window` is where the part lies in the whole, in figure pixels.
+    """
 
     rows: Ints
-    zoom: Ints | None
-    window: Box | None
+    inset: Ints | None = None
+    window: Box | None = None
+    is_overview: bool = False
+
+
+@dataclass(frozen=True)
+class _View:
+    """A rectangle of the map, and the figure pixels in a unit of it."""
+
+    low: Floats
+    high: Floats
+    scale: float
+
+    @classmethod
+    def of(cls, xy: Floats, room: tuple[int, int], margin: float = 0.025) -> "_View":
+        border = margin * (np.ptp(xy, axis=0).max() or 1.0)
+        low, high = xy.min(axis=0) - border, xy.max(axis=0) + border
+        return cls(low, high, float((room / (high - low)).min()))
+
+    def pixels(self, xy: Floats) -> Floats:
+        return (xy - [self.low[0], self.high[1]]) * [self.scale, -self.scale]
+
+    def window(self, part: "_View") -> Box:
+        (left, bottom), (right, top) = self.pixels(np.array([part.low, part.high]))
+        return Box(left, top, right, bottom)
 
 
 @dataclass(frozen=True)
@@ -51,21 +82,31 @@ def draw_basemap(points: Points, geometry: "GeoSeries | None") -> Basemap:
     dotted = np.arange(len(centres)) if rings is None else np.setdiff1d(np.arange(len(centres)), rings.rows)
     reach = _reach(centres, dotted)
     everything = centres if rings is None else np.vstack([centres, rings.xy])
-    low, high = everything.min(axis=0), everything.max(axis=0)
-    side = float((high - low).max()) or 1.0
-    low, high = low - 0.025 * side, high + 0.025 * side
-    room = np.array([640, 560] if len(centres) > MOST_AREAS_WITH_BORDERS else [400, 380])
-    scale = float((room / (high - low)).min())
+    room, inset = (640, 560) if len(centres) > MOST_AREAS_WITH_BORDERS else (400, 380), (INSET_PIXELS, INSET_PIXELS)
+    paint = partial(_paint, centres[dotted], dotted, reach, rings, len(centres))
 
-    def paint(low: Floats, high: Floats, scale: float) -> Ints:
-        return _paint(centres[dotted], dotted, reach, rings, low, high, scale * DETAIL, len(centres))
+    whole, mainland = _View.of(everything, room), _View.of(_mainland(centres, everything), room)
+    if mainland.scale > WORST_SHRINKING * whole.scale:
+        overview = _View.of(everything, inset)
+        return Basemap(paint(mainland), paint(overview), overview.window(mainland), is_overview=True)
+    side = (whole.high - whole.low).max() * ZOOM_SIDE
+    if (corner := _crowded_corner(centres, side)) is None:
+        return Basemap(paint(whole))
+    zoom = _View.of(np.array([corner, corner + side]), inset, margin=0)
+    return Basemap(paint(whole), paint(zoom), whole.window(zoom))
 
-    corner = _crowded_corner(centres, side * ZOOM_SIDE)
-    if corner is None:
-        return Basemap(paint(low, high, scale), None, None)
-    far = corner + side * ZOOM_SIDE
-    window = Box(*(scale * np.array([corner[0] - low[0], high[1] - far[1], far[0] - low[0], high[1] - corner[1]])))
-    return Basemap(paint(low, high, scale), paint(corner, far, ZOOM_PIXELS / (side * ZOOM_SIDE)), window)
+
+def _mainland(centres: Floats, everything: Floats) -> Floats:
+    """Corners of a box round nearly all the areas, grown until it meets an empty margin."""
+    box = np.quantile(centres, [0.02, 0.98], axis=0)
+    gap = 0.06 * np.ptp(box, axis=0).max()
+    while gap > 0 and len(centres) >= FEWEST_FOR_A_MAINLAND:
+        near = everything[((everything >= box[0] - gap) & (everything <= box[1] + gap)).all(axis=1)]
+        grown = np.vstack([near, box])
+        before, box = box, np.array([grown.min(axis=0), grown.max(axis=0)])
+        if (box == before).all():
+            return box
+    return everything
 
 
 def _rings(geometry: "GeoSeries", points: Points) -> _Rings | None:
@@ -104,24 +145,19 @@ def _crowded_corner(centres: Floats, side: float) -> Floats | None:
     return centres.min(axis=0) + np.array(np.unravel_index(held.argmax(), held.shape)) * side / 4
 
 
-def _paint(
-    dots: Floats, dotted: Ints, reach: Floats, rings: _Rings | None, low: Floats, high: Floats, scale: float, areas: int
-) -> Ints:
-    size = np.maximum(np.round((high - low) * scale), 1).astype(int)
+def _paint(dots: Floats, dotted: Ints, reach: Floats, rings: _Rings | None, areas: int, view: _View) -> Ints:
+    view = replace(view, scale=view.scale * DETAIL)
+    size = np.maximum(np.round((view.high - view.low) * view.scale), 1).astype(int)
     image = Image.new("I", tuple(size.tolist()), OUTSIDE)
     pen = ImageDraw.Draw(image)
-
-    def pixels(xy: Floats) -> Floats:
-        return (xy - [low[0], high[1]]) * [scale, -scale]
-
     if rings is not None:
         # Far outside the window, where clipping bends no edge that shows, and within reach of Pillow's integers.
-        flat = np.clip(np.round(pixels(rings.xy)), -1e6, 1e6)
+        flat = np.clip(np.round(view.pixels(rings.xy)), -1e6, 1e6)
         outline = BORDER if areas <= MOST_AREAS_WITH_BORDERS else None
         for start, end, row in zip(rings.starts.tolist(), rings.ends.tolist(), rings.rows.tolist(), strict=True):
             pen.polygon(flat[start:end].ravel().tolist(), fill=row, outline=outline)
-    radii = np.clip(reach * scale, np.clip(110 / np.sqrt(areas), 1.2, 7), np.clip(500 / np.sqrt(areas), 6, 13))
-    boxes = np.hstack([pixels(dots) - radii[:, None], pixels(dots) + radii[:, None]])
+    radii = np.clip(reach * view.scale, np.clip(110 / np.sqrt(areas), 1.2, 7), np.clip(500 / np.sqrt(areas), 6, 13))
+    boxes = np.hstack([view.pixels(dots) - radii[:, None], view.pixels(dots) + radii[:, None]])
     shown = np.flatnonzero((boxes[:, 2:] >= 0).all(axis=1) & (boxes[:, :2] <= size).all(axis=1))
     shown = shown[np.argsort(-radii[shown], kind="stable")]
     for box, row in zip(boxes[shown].tolist(), dotted[shown].tolist(), strict=True):

@@ -35,7 +35,7 @@ def forest_plot(title: str, effects: pd.DataFrame, level: float) -> Figure:
     axes = Axes(Box(left, top, right, top + ROW * len(effects)), scale, Scale(0.5 - len(effects), 0.5))
 
     starts = (effects["outcome"] != effects["outcome"].shift()).to_numpy()
-    for row in np.flatnonzero(np.cumsum(starts) % 2):
+    for row in np.flatnonzero(np.cumsum(starts) % 2).tolist():
         axes.marks.append(Area(Box(4, top + ROW * row, FULL_WIDTH - 4, top + ROW * (row + 1)).corners(), "#f4f6f8"))
     first = effects.iloc[0]
     axes.x_axis(f"Relative risk for a rise of {short(first['increment'], 6)} in {first['exposure']}", grid=True)

@@ -45,6 +45,8 @@ def _model(contents: Contents) -> Iterator[str]:
         f"{adjusted}and a {field} spatial effect."
     )
     yield neighbours_sentence(contents)
+    if spec["spatial"] == "bym2" and len((contents.study.get("graph") or {}).get("component_sizes", [])) > 1:
+        yield "The spatial effect was scaled within each connected component, and components had random intercepts."
     if spec["measured"]:
         error = f"an sd estimated from measured values ({listing(spec['measured'])})"
     else:

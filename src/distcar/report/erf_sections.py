@@ -139,7 +139,9 @@ def _convergence(contents: Contents, questions: list[_Question]) -> list[Block]:
     if figures:
         fit = contents.tables["fit"]
         unsettled = int((~fit["converged"].astype(bool)).sum())
-        blocks.append(f"Not converged: {unsettled} of {len(fit)} fits." if unsettled else "Every fit converged.")
+        blocks.append(
+            f"Fits that did not converge: {unsettled} of {len(fit)}." if unsettled else "Every fit converged."
+        )
     elif contents.spec["engine"] != "pymc":
         blocks.append("None of these models is fitted by iterating between a forest and the spatial model.")
     if "r_hat" in (parameters := contents.rows("parameters")):

@@ -1,4 +1,4 @@
-"""Maps of one value for each area, in classes whose colours differ in lightness as well as in hue."""
+"""Maps of one value for each area, in classes whose colours stay apart for colour-blind readers."""
 
 import io
 import itertools
@@ -9,7 +9,7 @@ from PIL import Image, ImageColor
 
 from distcar.arrays import Floats, Ints
 from distcar.report.axes import Box, heading
-from distcar.report.basemap import DETAIL, ZOOM_PIXELS, Basemap
+from distcar.report.basemap import DETAIL, Basemap
 from distcar.report.figure import Figure
 from distcar.report.marks import INK, MUTED, Area, Line, Mark, Raster, Text, fit_text, text_width
 from distcar.report.numbers import short
@@ -68,16 +68,17 @@ def choropleth(basemap: Basemap, classes: Classes, title: str) -> Figure:
     marks: list[Mark] = [Raster(8, MAP_TOP, width, height, _png(basemap.rows, classes))]
     left = width + 20
     legend, legend_width, bottom = _legend(classes, left)
-    if basemap.zoom is not None and basemap.window is not None:
-        top = bottom + 30
-        bottom = top + ZOOM_PIXELS
-        legend_width = max(legend_width, ZOOM_PIXELS)
+    if basemap.inset is not None and basemap.window is not None:
+        top, (inset_height, inset_width) = bottom + 30, np.array(basemap.inset.shape) / DETAIL
+        bottom, legend_width = top + inset_height, max(legend_width, inset_width)
+        window = basemap.window.corners() + np.array([left, top] if basemap.is_overview else [8, MAP_TOP])
+        label = "All areas" if basemap.is_overview else "The square, enlarged"
         marks += [
-            Line(basemap.window.corners() + np.array([8, MAP_TOP]), "#ffffff", 3),
-            Line(basemap.window.corners() + np.array([8, MAP_TOP]), INK, 1.2),
-            Text(left, top - 11, "The square, enlarged", size=11, colour=MUTED),
-            Raster(left, top, ZOOM_PIXELS, ZOOM_PIXELS, _png(basemap.zoom, classes)),
-            Line(Box(left, top, left + ZOOM_PIXELS, bottom).corners(), INK, 1.2),
+            Text(left, top - 11, label, size=11, colour=MUTED),
+            Raster(left, top, inset_width, inset_height, _png(basemap.inset, classes)),
+            Line(Box(left, top, left + inset_width, bottom).corners(), INK, 1.2),
+            Line(window, "#ffffff", 3),
+            Line(window, INK, 1.2),
         ]
     total = max(left + legend_width + 8, 480)
     return Figure(title, total, max(MAP_TOP + height, bottom) + 8, [heading(title, total), *marks, *legend])

@@ -52,7 +52,7 @@ def comparison_sections(contents: Contents) -> list[Section]:
     coverage = charts.coverage_by_model("Coverage of intervals", models, scores["coverage"].to_numpy(), spec["level"])
     comparison = [
         Exhibit("model-errors", errors, "Shorter is better."),
-        Exhibit("model-coverage", coverage, "Left of the dashed line, a model's intervals are too narrow."),
+        Exhibit("model-coverage", coverage, "Well left of the dashed line, a model's intervals are too narrow."),
         *shown(scores, "scores", "A gap of less than two standard errors may be chance."),
         *shown(contents.rows("scores_by_group"), "scores_by_group", f"Scores by {spec.get('group')}."),
         Section("Scores by fold", shown(contents.rows("scores_by_fold"), "scores_by_fold", ""), folded=True),
@@ -106,7 +106,7 @@ def _maps(contents: Contents, predictions: pd.DataFrame, target: str, tag: str) 
     predicted = maps.choropleth(areas.basemap, maps.by_quantile(value, maps.VIRIDIS, target), f"Predicted {target}")
     doubt = maps.by_quantile(width, maps.MAGMA, "% of the prediction" if relative else target)
     return [
-        Exhibit(f"prediction-map{tag}", predicted, "Each colour covers about as many areas."),
+        Exhibit(f"prediction-map{tag}", predicted, "The classes hold about equal numbers of areas."),
         Exhibit(
             f"uncertainty-map{tag}",
             maps.choropleth(areas.basemap, doubt, f"Uncertainty: width of the {level} interval"),
