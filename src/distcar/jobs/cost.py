@@ -1,6 +1,6 @@
 """What a job will take, from its size alone.
 
-The rates were fitted to runs on one Xeon core. They are meant to tell a minute from an hour, and a laptop's job from a
+The rates were set from runs on one Xeon core. They are meant to tell a minute from an hour, and a laptop's job from a
 server's: how many rounds a fit takes, and how soon halving drops a setting, cannot be known beforehand.
 """
 
@@ -14,6 +14,7 @@ import psutil
 
 from distcar.errors import InputError
 from distcar.spec import CompareSpec, ErfSpec, JobSpec, PredictSpec
+from distcar.spec.prediction import ModellingSpec
 
 if TYPE_CHECKING:
     from distcar.data.study import Study
@@ -24,29 +25,30 @@ LIBRARIES_BYTES = 400 * 2**20
 # A table is held as read, encoded, imputed and binned.
 BYTES_PER_CELL = 48
 # Factors, posterior draws and results, for each area of a model that is being fitted.
-BYTES_PER_AREA = 14_000
+BYTES_PER_AREA = 6_000
 BYTES_PER_RESULT_ROW = 500
 BYTES_PER_NODE = 14
 # How many spatial models a run of NUTS is worth, for each 1,000 draws.
 FITS_PER_1000_DRAWS = 60
 USUAL_ROUNDS = 7
-DEFAULT_TREES, DEFAULT_MIN_NODE, DEFAULT_ITERATIONS = 1000, 5, 5
+FITS_AT_ONCE = 3
+DEFAULT_TREES, DEFAULT_AUTO_TREES, DEFAULT_MIN_NODE, DEFAULT_ITERATIONS = 1000, 300, 5, 10
 
-# For one fit of a model: plain forests grown, spatial models fitted, forests kept. None stands for its iterations.
-_WORK: dict[str, tuple[float | None, float | None, int]] = {
-    "auto": (20, 25, 3),
-    "car-forest": (None, None, 1),
-    "sar-forest": (None, None, 1),
-    "linear": (0, 0, 0),
-    "car": (0, 2, 0),
-    "forest": (1, 0, 1),
-    "grf": (10, 0, 1),
-    "lag-forest": (2, 1, 1),
-    "esf-forest": (3, 2, 1),
-    "spatial-forest-pl": (100, 0, 1),
-    "spatial-forest-np": (100, 0, 1),
+# What one fit of a model is worth, in plain forests and in spatial models, with any cross-validation of its own.
+_WORK: dict[str, tuple[float, float]] = {
+    "auto": (10, 48),
+    "linear": (0, 0),
+    "car": (0, 6),
+    "forest": (1, 0),
+    "grf": (1, 0),
+    "lag-forest": (11, 10),
+    "esf-forest": (20, 20),
+    "spatial-forest-pl": (300, 0),
+    "spatial-forest-np": (300, 0),
+    "tprs": (0, 2),
+    "kriging-pls": (0, 2),
 }
-_OTHER_WORK = (8, 2, 1)
+_SPLINE_AND_FOREST = (2, 2)
 
 
 @dataclass(frozen=True)
@@ -91,52 +93,73 @@ def _prediction(spec: PredictSpec | CompareSpec, study: "Study") -> tuple[float,
     areas = len(study.ids)
     # Until the job has chosen its features, text columns may be names, which it will leave out.
     width = _width(study, spec.features) if spec.features else study.table.shape[1]
-    trees, iterations = max(spec.trees or [DEFAULT_TREES]), max(spec.iterations or [DEFAULT_ITERATIONS])
-    forest = trees * _tree_seconds(areas, min(fmean(spec.mtry or [width / 3]), width))
     if isinstance(spec, CompareSpec):
-        models, targets, tuning_folds = list(spec.models), 1, spec.inner_folds
-        fits = spec.repeats * 0.8 * (1 if spec.holdout else spec.folds or 5)
+        models, targets = list(spec.models), 1
+        fits = spec.repeats * 0.8 * (1 if spec.holdout else spec.folds or 5) * _tuning_fits(spec, spec.inner_folds)
     else:
-        models = [] if spec.from_model else [spec.model]
-        targets, tuning_folds = max(len(spec.target), 1), spec.folds or 10
-        fits = targets * (1 + spec.explain)
-    # One run scores every number of iterations and every node size, and halving saves about two thirds of the rest.
-    grid = math.prod(max(len(values), 1) for values in (spec.neighbours, spec.mtry, spec.trees, spec.bandwidth))
-    if grid > 1 or len(spec.min_node) > 1 or len(spec.iterations) > 1:
-        fits *= 1 + tuning_folds * max(grid * max(len(spec.min_node), 1) / (3 if spec.search == "halving" else 1), 1)
-    seconds, kept = 0.0, 0
-    for model in models:
-        forests, spatial, held = _WORK.get(model, _OTHER_WORK)
-        forests, spatial = (iterations if count is None else count for count in (forests, spatial))
-        sampled = 4 * FITS_PER_1000_DRAWS if spatial and spec.engine == "pymc" else 0
-        seconds += forests * forest + (spatial + sampled) * _spatial_seconds(areas) + 2e-7 * areas * width
-        kept = max(kept, held)
+        models, targets = [] if spec.from_model else [spec.model], max(len(spec.target), 1)
+        fits = targets * (_tuning_fits(spec, spec.folds or 10) + 2 * spec.explain)
+    costs = [_one_fit(model, spec, areas, width) for model in models]
+    memory = _areas_bytes(areas, width) + max((held for _, held in costs), default=0)
+    memory *= 1 if fits == 1 else FITS_AT_ONCE
+    memory += _graph_bytes(study, spec.neighbours) + targets * areas * BYTES_PER_RESULT_ROW
+    return fits * sum(seconds + 1e-6 * areas * width for seconds, _ in costs), memory
+
+
+def _tuning_fits(spec: ModellingSpec, folds: int) -> float:
+    """One run scores every number of iterations, and halving saves most of the rest."""
+    lists = (spec.neighbours, spec.mtry, spec.trees, spec.bandwidth, spec.min_node)
+    grid = math.prod(max(len(values), 1) for values in lists)
+    if grid == 1 and len(spec.iterations) < 2 and len(spec.local_weight) < 2:
+        return 1
+    return 1 + folds * (grid if spec.search == "exhaustive" else grid**0.3)
+
+
+def _one_fit(model: str, spec: ModellingSpec, areas: int, width: int) -> tuple[float, float]:
+    """Seconds, and the bytes that the model itself holds."""
+    trees = max(spec.trees or [DEFAULT_AUTO_TREES if model == "auto" else DEFAULT_TREES])
+    tried = min(fmean(spec.mtry or [width / 3]), width)
+    forests, spatial = _WORK.get(model, _SPLINE_AND_FOREST)
+    if model in ("car-forest", "sar-forest"):
+        forests = max(spec.iterations or [DEFAULT_ITERATIONS])
+        spatial = forests + 4
+    if spec.engine == "pymc" and model in ("car", "car-forest", "sar-forest"):
+        spatial += 4 * FITS_PER_1000_DRAWS
+    seconds = forests * trees * _tree_seconds(areas, tried) + spatial * _spatial_seconds(areas)
     nodes = trees * areas * min(3.5 / min(spec.min_node or [DEFAULT_MIN_NODE]), 1.3)
-    at_once = 1 if fits == 1 else 3
-    memory = areas * (BYTES_PER_CELL * width + BYTES_PER_AREA) + kept * nodes * BYTES_PER_NODE + 24 * width**2
-    return fits * seconds, at_once * memory + _graph_bytes(
-        study, spec.neighbours
-    ) + targets * areas * BYTES_PER_RESULT_ROW
+    memory = BYTES_PER_NODE * nodes * (3 if model == "auto" else forests > 0)
+    if model == "grf":
+        seconds += 2 * areas * max(trees / 10, min(trees, 50)) * _tree_seconds(max(spec.bandwidth or [100]), tried)
+    if model == "kriging-pls":
+        # Past its limit of size the model refuses the job itself, and says which models scale.
+        dense = min(areas, 7000)
+        seconds, memory = seconds + 1e-10 * dense**3, 18 * dense**2
+    return seconds, memory
 
 
 def _erf(spec: ErfSpec, study: "Study") -> tuple[float, float]:
     areas, width = len(study.ids), _width(study, [*spec.confounders, *spec.linear])
     forest = spec.trees * _tree_seconds(areas, width / 2) if spec.confounders else 0.0
-    spatial = 2 * _spatial_seconds(areas)
+    spatial = _spatial_seconds(areas)
     each = {
         "glmm": 2 * spatial,
         "one-pass": 1.3 * forest + 2 * spatial,
         "spar-forest": min(USUAL_ROUNDS, spec.iterations) * (1.3 * forest + spatial) + spatial,
-        "debiased": 2 * forest + 6 * spatial + 2e-5 * areas * width,
+        "debiased": 2 * forest + 4 * spatial + 2e-5 * areas * width,
     }
-    sampling = spec.chains * spec.draws / 1000 * FITS_PER_1000_DRAWS * spatial + 20 if spec.engine == "pymc" else 0
+    sampling = spec.chains * spec.draws / 1000 * FITS_PER_1000_DRAWS * spatial + 30 if spec.engine == "pymc" else 0
     questions = len(spec.outcome) * (1 if spec.joint else len(spec.exposure)) * len(spec.shape)
     fits = questions * len(spec.method)
-    memory = min(fits, 3) * (areas * (BYTES_PER_CELL * width + BYTES_PER_AREA + 3 * spec.trees) + 24 * width**2)
+    # Posterior samples of each area: a few copies of one for every ten trees.
+    memory: float = min(fits, FITS_AT_ONCE) * (_areas_bytes(areas, width) + 3 * spec.trees * areas)
     memory += fits * areas * BYTES_PER_RESULT_ROW + _graph_bytes(study, [spec.neighbours or 0])
     if spec.engine == "pymc":
-        memory += 2 * 16 * areas * spec.draws * spec.chains
+        memory += FITS_AT_ONCE * 24 * areas * spec.draws
     return questions * sum(each[method] + sampling for method in spec.method), memory
+
+
+def _areas_bytes(areas: int, width: int) -> int:
+    return areas * (BYTES_PER_CELL * width + BYTES_PER_AREA) + 24 * width**2
 
 
 def _width(study: "Study", names: list[str]) -> int:
@@ -151,7 +174,7 @@ def _tree_seconds(areas: int, tried: float) -> float:
 
 def _spatial_seconds(areas: int) -> float:
     """A planar graph's factor costs more than its size."""
-    return 0.05 + 0.5 * (areas / 7000) ** 1.3
+    return 0.15 + 0.7 * (areas / 7000) ** 1.1
 
 
 def _graph_bytes(study: "Study", neighbours: list[int]) -> float:

@@ -95,4 +95,4 @@ def _type(column: pd.Series) -> str:
 
 
 def _nearest(count: int | None) -> str:
-    return f"each area's {count} nearest, made mutual" if count else "each area's nearest, made mutual"
+    return f"each area's {count} nearest, made symmetric" if count else "each area's nearest, made symmetric"

@@ -1,5 +1,6 @@
 """Any job from spec to result folder, in two halves: `prepare` refuses what it can, and `execute` fits."""
 
+import hashlib
 import importlib
 import os
 import time
@@ -94,7 +95,7 @@ def run(
     if isinstance(job, str | os.PathLike):
         job = read_job_file(job)
     elif isinstance(job, Mapping):
-        job = parse_spec(job)
+        job = parse_spec({key: os.fspath(value) if isinstance(value, Path) else value for key, value in job.items()})
     check_destination(Path(out), overwrite=overwrite)
     prepared = prepare(job)
     with open_backend(ray, workers) as backend:
@@ -120,7 +121,7 @@ def _write_results(folder: Path, prepared: Prepared, result: Result) -> dict[str
         "notes": prepared.notes,
         "spec": shareable_spec(spec),
         "study": describe_study(study, next(iter(graphs.values()), None)),
-        "input_hashes": study.hashes,
+        "input_hashes": study.hashes | _saved_model_hash(spec),
         "versions": versions(),
         "diagnostics": plain(result.diagnostics),
         "tables": {name: write_sheet(folder / f"{name}.csv", table) for name, table in tables.items()},
@@ -138,6 +139,13 @@ def _write_results(folder: Path, prepared: Prepared, result: Result) -> dict[str
             # A night's fitting must not be lost to a value that a figure cannot show. A full disk still fails the job.
             summary["warnings"].insert(0, f"{name} could not be made ({error!r}). The tables are complete.")
     return summary
+
+
+def _saved_model_hash(spec: JobSpec) -> dict[str, str]:
+    if (path := getattr(spec, "from_model", None)) is None:
+        return {}
+    with Path(path).open("rb") as file:
+        return {"from_model": hashlib.file_digest(file, "sha256").hexdigest()}
 
 
 def _job_module(spec: JobSpec) -> ModuleType:

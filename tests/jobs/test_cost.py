@@ -1,0 +1,45 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from distcar import InputError
+from distcar.data.study import study_from_frame
+from distcar.jobs.cost import GIB, estimate_cost
+from distcar.jobs.runner import prepare
+from distcar.spec import parse_spec
+
+PREDICT = {"kind": "predict", "table": "", "target": "y", "features": ["a"], "model": "car-forest"}
+ERF = {"kind": "erf", "table": "", "outcome": "y", "expected": "e", "exposure": "x", "confounders": "a"}
+
+
+def frame(areas):
+    values = np.random.default_rng(0).uniform(size=(areas, 4))
+    return pd.DataFrame(values, columns=["y", "a", "e", "x"]).assign(group=[f"g{row % 200}" for row in range(areas)])
+
+
+def cost(settings, areas=1000):
+    return estimate_cost(parse_spec(settings), study_from_frame(frame(areas)))
+
+
+@pytest.mark.parametrize(
+    ("job", "change"),
+    [
+        (PREDICT, {"trees": 5000}),
+        (PREDICT, {"features": ["a", "group"]}),
+        (PREDICT, {"mtry": [1, 2]}),
+        (ERF, {"outcome": ["y", "z"]}),
+        (ERF, {"engine": "pymc"}),
+    ],
+)
+def test_a_larger_job_is_estimated_to_cost_more(job, change):
+    plain = cost(job)
+    for larger in (cost(job | change), cost(job, areas=3000)):
+        assert larger.seconds > plain.seconds and larger.memory_bytes > plain.memory_bytes
+
+
+def test_a_job_too_large_is_refused_before_it_is_planned(tmp_path, monkeypatch):
+    frame(1000).to_csv(tmp_path / "areas.csv", index=False)
+    monkeypatch.setattr("distcar.jobs.predict.plan", lambda *args: pytest.fail("it was planned"))
+    spec = parse_spec(PREDICT | {"table": str(tmp_path / "areas.csv"), "trees": 10**6})
+    with pytest.raises(InputError, match=r"1,000 areas of areas\.csv would need about .* there is 2\.0 GiB"):
+        prepare(spec, memory_bytes=2 * GIB)
