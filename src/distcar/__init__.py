@@ -4,28 +4,7 @@ Each name is imported when it is first used, so that the command and the workers
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from distcar.client import Client
-    from distcar.compute.long_tables import expected_counts
-    from distcar.data.grid import grid_to_areas
-    from distcar.errors import CancelledError, DistcarError, DistcarWarning, FitError, InputError
-    from distcar.evaluation.auto import Auto
-    from distcar.evaluation.registry import load_model, make_model
-    from distcar.evaluation.tuning import tune
-    from distcar.jobs.plots import plot
-    from distcar.jobs.runner import run
-    from distcar.jobs.summary import Summary
-    from distcar.models.car import Car
-    from distcar.models.car_forest import CarForest, SarForest
-    from distcar.models.erf.debiased import Debiased
-    from distcar.models.erf.glmm import Glmm
-    from distcar.models.erf.spar_forest import OnePass, SparForest
-    from distcar.models.forest import Forest
-    from distcar.models.grf import GeographicalForest
-    from distcar.models.linear import Linear
-    from distcar.spec import CompareSpec, ErfSpec, PredictSpec
+from typing import Any
 
 __version__ = "0.1.0"
 
@@ -51,36 +30,7 @@ _HOMES = {
     "spec": ("CompareSpec", "ErfSpec", "PredictSpec"),
 }
 
-__all__ = [
-    "Auto",
-    "CancelledError",
-    "Car",
-    "CarForest",
-    "Client",
-    "CompareSpec",
-    "Debiased",
-    "DistcarError",
-    "DistcarWarning",
-    "ErfSpec",
-    "FitError",
-    "Forest",
-    "GeographicalForest",
-    "Glmm",
-    "InputError",
-    "Linear",
-    "OnePass",
-    "PredictSpec",
-    "SarForest",
-    "SparForest",
-    "Summary",
-    "expected_counts",
-    "grid_to_areas",
-    "load_model",
-    "make_model",
-    "plot",
-    "run",
-    "tune",
-]
+__all__ = sorted(name for names in _HOMES.values() for name in names)
 
 
 def __getattr__(name: str) -> Any:

@@ -4,6 +4,7 @@ import pty
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -62,7 +63,9 @@ def test_every_setting_is_a_flag(kind):
     assert {parameter.name for parameter in spec_parameters(kind)} == set(SPEC_KINDS[kind].model_fields) - {"kind"}
 
 
-def test_every_public_name_can_be_imported():
+def test_every_public_name_can_be_imported_and_is_in_the_stub():
+    stub = Path(distcar.__file__).with_suffix(".pyi").read_text()
+    assert sorted(re.findall(r" as (\w+)$", stub, re.MULTILINE)) == distcar.__all__
     assert all(getattr(distcar, name).__name__ == name for name in distcar.__all__)
 
 

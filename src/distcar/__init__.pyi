@@ -1,0 +1,31 @@
+# What editors and type checkers see of the names that __init__.py imports on first use.
+from distcar.client import Client as Client
+from distcar.compute.long_tables import expected_counts as expected_counts
+from distcar.data.grid import grid_to_areas as grid_to_areas
+from distcar.errors import CancelledError as CancelledError
+from distcar.errors import DistcarError as DistcarError
+from distcar.errors import DistcarWarning as DistcarWarning
+from distcar.errors import FitError as FitError
+from distcar.errors import InputError as InputError
+from distcar.evaluation.auto import Auto as Auto
+from distcar.evaluation.registry import load_model as load_model
+from distcar.evaluation.registry import make_model as make_model
+from distcar.evaluation.tuning import tune as tune
+from distcar.jobs.plots import plot as plot
+from distcar.jobs.runner import run as run
+from distcar.jobs.summary import Summary as Summary
+from distcar.models.car import Car as Car
+from distcar.models.car_forest import CarForest as CarForest
+from distcar.models.car_forest import SarForest as SarForest
+from distcar.models.erf.debiased import Debiased as Debiased
+from distcar.models.erf.glmm import Glmm as Glmm
+from distcar.models.erf.spar_forest import OnePass as OnePass
+from distcar.models.erf.spar_forest import SparForest as SparForest
+from distcar.models.forest import Forest as Forest
+from distcar.models.grf import GeographicalForest as GeographicalForest
+from distcar.models.linear import Linear as Linear
+from distcar.spec import CompareSpec as CompareSpec
+from distcar.spec import ErfSpec as ErfSpec
+from distcar.spec import PredictSpec as PredictSpec
+
+__version__: str
