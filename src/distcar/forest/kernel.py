@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from distcar.arrays import Floats, Ints
 from distcar.forest.chance import bootstrap, derive
-from distcar.forest.compiled import entry, step
+from distcar.forest.compiled import entry, signed, step
 from distcar.forest.sample import Sample, partition, summarise
 from distcar.forest.search import NO_SPLIT, Scratch, find_split
 from distcar.forest.trees import ROWS_ABREAST, descend, link, make_leaf, unlink, write_in_level_order
@@ -62,8 +63,8 @@ class Sums(NamedTuple):
 class Kept(NamedTuple):
     """Room for the fields of `Trees`; empty if the trees are not wanted."""
 
-    feature: Ints
-    cut: Ints
+    feature: NDArray[np.int16]
+    cut: NDArray[np.uint16]
     leaves: Floats
 
 
@@ -121,7 +122,7 @@ def _take_sample(features: int, response: Floats, weights: Floats, tree: Tree, s
         sample.weight[inside], sample.response[inside] = count * weights[row], response[row]
         tree.out_of_bag[outside] = row
         inside, outside = np.uint32(inside + (count > 0)), np.uint32(outside + (count == 0))
-    return np.int64(inside), np.int64(outside)
+    return signed(inside), signed(outside)
 
 
 @step
@@ -153,7 +154,7 @@ def _add_node(
     repeats, weight, mean, deviation = summarise(sample, start, end)
     at = np.uint64(node)
     tree.repeats[at], tree.weight[at], tree.mean[at], tree.deviation[at] = repeats, weight, mean, deviation
-    for i, value in enumerate((node, start, end, np.int64(key))):
+    for i, value in enumerate((node, start, end, signed(key))):
         tree.pending[np.uint64(4 * waiting + i)] = value
     return waiting + ((repeats > min_node) & (deviation > LEAST_DEVIATION))
 

@@ -220,7 +220,11 @@ def convert(_: Any, lanes: Any, dtype: Any) -> Any:
 @intrinsic
 def last(_: Any, lanes: Any) -> Any:
     """The last lane's value in every lane."""
-    return lanes(lanes), lambda context, builder, _, args: _pick(builder, *args, *args, [lanes.count - 1] * lanes.count)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _pick(builder, args[0], args[0], [lanes.count - 1] * lanes.count)
+
+    return lanes(lanes), build
 
 
 @intrinsic

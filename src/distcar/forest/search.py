@@ -13,7 +13,7 @@ from numba.cpython.unsafe.numbers import leading_zeros
 from distcar.arrays import Ints
 from distcar.forest.bins import READ_AHEAD
 from distcar.forest.chance import draw_distinct
-from distcar.forest.compiled import step
+from distcar.forest.compiled import signed, step
 from distcar.forest.lanes import (
     convert,
     gather,
@@ -98,7 +98,7 @@ def find_split(
 
 @step
 def _wide(value: int) -> Any:
-    return spread(np.int64(value), LANES)
+    return spread(signed(value), LANES)
 
 
 @step
@@ -138,7 +138,7 @@ def _draw_features(key: np.uint64, mtry: int, scratch: Scratch) -> int:
         feature = drawn[i]
         drawn[count] = feature
         count = np.uint32(count + (scratch.low[feature] < scratch.high[feature]))
-    return np.int64(count)
+    return signed(count)
 
 
 @step
@@ -169,7 +169,7 @@ def _winner(best: tuple[Any, Any], drawn: Ints) -> tuple[int, int]:
     if gain < 0:
         return NO_SPLIT, 0
     tag = smallest(where(best[0] < floats(gain), integers(2**31 - 1), best[1]))
-    return np.int64(drawn[np.uint32(tag >> 16)]), tag & 0xFFFF
+    return signed(drawn[np.uint32(tag >> 16)]), tag & 0xFFFF
 
 
 @step
@@ -227,10 +227,10 @@ def _search_histograms(codes: Ints, places: Ints, whole: Any, count: int, scratc
 @step
 def _plan(k: int, bins: int, scratch: Scratch) -> Plan:
     feature = scratch.drawn[k]
-    low, high = np.int64(scratch.low[feature]), np.int64(scratch.high[feature])
+    low, high = signed(scratch.low[feature]), signed(scratch.high[feature])
     shift = max(0, leading_zeros(bins) - leading_zeros(high - low))
     shift += (high - low) >> shift >= bins
-    return Plan(k, np.int64(feature), shift, low >> shift, high >> shift)
+    return Plan(k, signed(feature), shift, low >> shift, high >> shift)
 
 
 @step
@@ -271,5 +271,5 @@ def _fill_histograms(codes: Ints, places: Ints, pairs: Ints, plans: tuple[Plan, 
         place, pair = places[i], pairs[i]
         for j in range(len(plans)):
             plan = plans[j]
-            code = np.int64(codes.flat[np.uint64(plan.feature + place)])
+            code = signed(codes.flat[np.uint64(plan.feature + place)])
             histograms[np.uint64((j * LINE - plan.first) + (code >> plan.shift))] += pair

@@ -12,7 +12,7 @@ import numpy as np
 
 from distcar.arrays import Floats, Ints
 from distcar.forest.chance import derive, draw_distinct
-from distcar.forest.compiled import entry, step
+from distcar.forest.compiled import entry, signed, step
 from distcar.forest.lanes import load, spread, store, total
 from distcar.forest.trees import link, make_leaf
 
@@ -120,7 +120,7 @@ def _scan(growth: Growth, leaf: int, feature: int, size: float, min_leaf: int, b
         plain = left * (size - left) / size
         allowed = codes[row] != codes[order[at + 1]] and min(left, size - left) >= min_leaf
         if allowed and plain - imitated > LEAST_NOVELTY * plain and summed * summed > best.gain * (plain - imitated):
-            best = Split(summed * summed / (plain - imitated), leaf, np.int64(feature), at + 1)
+            best = Split(summed * summed / (plain - imitated), leaf, signed(feature), at + 1)
     return best
 
 
@@ -153,7 +153,7 @@ def _divide(growth: Growth, split: Split, leaves: int) -> None:
     """Replace the leaf by two, keeping every feature's rows in order."""
     node, start, end = growth.leaves[split.leaf]
     codes, along = growth.codes[split.feature], growth.order[split.feature]
-    cut = (np.int64(codes[along[split.middle - 1]]) + codes[along[split.middle]]) >> 1
+    cut = (signed(codes[along[split.middle - 1]]) + codes[along[split.middle]]) >> 1
     for feature in range(len(growth.order)):
         order, left, right = growth.order[feature], start, 0
         for row in order[start:end]:
