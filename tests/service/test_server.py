@@ -152,7 +152,7 @@ def test_a_job_that_keeps_killing_its_driver_fails_alone(site, client, table, se
         return (job := client.get(doomed.id)).state.final and job
 
     job = until(ended, "the job to fail")
-    assert (job.attempts, job.error.cause, "kept dying" in job.error.message) == (3, "resources", True)
+    assert (job.attempts, job.error.cause, "kept dying" in job.error.message) == (5, "resources", True)
     assert client.wait(client.submit(job_spec("forest", table)).id).attempts == 1
 
 

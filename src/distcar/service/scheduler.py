@@ -30,8 +30,8 @@ from distcar.service.store import Store, Ticket
 from distcar.service.watchers import Watchers
 
 # A job that is cut short again and again, with no step finished in between, is taken to be the cause. Each death
-# counts by how likely that is: three of its driver will do, or ten of the server, or thirty of Ray.
-STRIKES = {"driver": 10, "server": 3, "ray": 1}
+# counts by how likely that is: five of its driver will do, or ten of the server, or thirty of Ray.
+STRIKES = {"driver": 6, "server": 3, "ray": 1}
 MOST_STRIKES = 30
 RETRY_HINT_SECONDS = 5.0
 PAUSE_SECONDS = 1.0

@@ -518,7 +518,7 @@ class PredictSpec(_message.Message):
     model: Global___Model.ValueType
     """The model. Default: auto."""
     explain: _builtins.bool
-    """Add permutation importance, partial dependence and LISA clusters."""
+    """Add permutation importance and partial dependence, at the cost of a refit."""
     save_model: _builtins.bool
     """Write the fitted model into the result folder."""
     @_builtins.property
