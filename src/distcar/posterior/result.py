@@ -168,7 +168,10 @@ class Posterior:
         sd = np.sqrt(np.maximum(np.einsum("ij,ij->i", rows @ self.covariance, rows), 0.0))
         if self.chains is not None:
             draws = self.chains.values[..., : len(self.names)] @ rows.T
-            return Estimates(mean, sd, *np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1)))
+            ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1))
+            # A method may have added to the covariance, for uncertainty that lies outside the model.
+            stretch = sd / np.maximum(draws.std(axis=(0, 1), ddof=1), 1e-300)
+            return Estimates(mean, sd, *(mean + stretch * (ends - mean)))
         reach = ndtri((1 + level) / 2) * sd
         return Estimates(mean, sd, mean - reach, mean + reach)
 

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from distcar.arrays import Floats
+from distcar.arrays import Floats, Ints
 from distcar.compute import Compute, Shared
 from distcar.models.engines import fit_posterior
 from distcar.models.ensembles import grow_forest
@@ -56,13 +56,16 @@ class Debiased(ForestErfEstimator):
         controls = Penalised(np.column_stack([selection.columns, forests]), "control", CONTROL_SD)
         model = replace(problem.model, penalised=(*problem.model.penalised, controls))
         posterior = self._final_posterior(compute, model, pilot.start)
-        return _report(problem, selection, posterior, forests.shape[1])
+        end = len(posterior.names) - len(model.noisy)
+        terms, forest_slopes = np.split(np.arange(end - controls.basis.shape[1], end), [len(selection.uses)])
+        shift = _shift_from(posterior, forest_slopes)
+        return _report(problem, selection, _allow_for_choice(posterior, terms[selection.doubtful]), shift)
 
     def _default_mtrys(self, width: int) -> list[int]:
         return [(width + 1) // 2]
 
     def _leftover_forests(self, columns: Columns, selection: Selection, weights: Floats, compute: Compute) -> Floats:
-        """A standardised out-of-bag forest for each response's residual, which also sees what the terms predict."""
+        """Standardised out-of-bag forests of the responses' residuals, which also see what the terms predict."""
         names = (*columns.names, *[""] * selection.fitted.shape[1])
         columns = replace(columns, matrix=np.column_stack([columns.matrix, selection.fitted]), names=names)
         forests = []
@@ -72,8 +75,12 @@ class Debiased(ForestErfEstimator):
             seed = (self.seed, TREES, index)
             forest = grow_forest(compute, columns.binned, response, settings, trees=self.trees, seed=seed, weights=own)
             predicted = out_of_bag(forest, response, own)
-            forests.append((predicted - predicted.mean()) / (predicted.std() or 1.0))
-        return np.column_stack(forests)
+            predicted -= np.average(predicted, weights=own)
+            # A forest that found nothing predicts the mean of the other areas, which mirrors an area's own
+            # residual. With a free slope it would feed the response back into its own model.
+            if own @ (predicted * response) > 0:
+                forests.append(predicted / predicted.std())
+        return np.reshape(forests, (len(forests), len(weights))).T
 
 
 def _working_response(pilot: Posterior) -> tuple[Floats, Floats]:
@@ -91,14 +98,24 @@ def _select(problem: Problem, outcome: Floats, weights: Floats, compute: Compute
     return compute.call("forest", select_terms, *map(Shared, arguments))
 
 
-def _report(problem: Problem, selection: Selection, posterior: Posterior, forests: int) -> Estimate:
+def _shift_from(posterior: Posterior, slopes: Ints) -> Floats:
+    """How far the coefficients are from where they would be with these slopes held at zero."""
+    among = posterior.covariance[np.ix_(slopes, slopes)]
+    return posterior.covariance[:, slopes] @ np.linalg.solve(among, posterior.coefficients[slopes])
+
+
+def _allow_for_choice(posterior: Posterior, doubtful: Ints) -> Posterior:
+    """Each term that only just got in adds the square of the shift that it makes to the variance.
+
+    Such a term was picked for its chance fit to the outcome and the exposure, so it moves the estimate by more than
+    the posterior allows for; or it is real, and others as weak were missed.
+    """
+    shifts = np.reshape([_shift_from(posterior, slope) for slope in doubtful[:, None]], (-1, len(posterior.names)))
+    return replace(posterior, covariance=posterior.covariance + shifts.T @ shifts)
+
+
+def _report(problem: Problem, selection: Selection, posterior: Posterior, shift: Floats) -> Estimate:
     width, live = len(posterior.names), problem.live
-    end = width - len(problem.model.noisy)
-    block = slice(end - forests, end)
-    # What the coefficients would be with the forests' slopes held at zero.
-    shift = posterior.covariance[:, block] @ np.linalg.solve(
-        posterior.covariance[block, block], posterior.coefficients[block]
-    )
     explained, shifts, warnings = {}, {}, []
     for index, exposure in enumerate(problem.exposures):
         values = (exposure.values - exposure.values.mean()) / exposure.values.std()

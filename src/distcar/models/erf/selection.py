@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from distcar.archive import storable
-from distcar.arrays import Floats
+from distcar.arrays import Bools, Floats
 from distcar.models.erf.regression import Response, Stepwise, standardised
 from distcar.models.erf.ridges import RidgeFinder
 from distcar.models.erf.shapes import MIRRORS, Shape, Term, Variable, evaluate
@@ -30,6 +30,8 @@ MOST_PARENTS = 160
 FEW_VARIABLES = 10
 # A term that rests on fewer areas than this would fit their noise.
 FEWEST_AREAS = 8
+# With less than this many times its price in evidence, a term might not be chosen from another sample.
+CERTAIN = 2.0
 # This many products of one pair hint at a curve in their weighted sum, which they approximate badly.
 TERMS_FOR_A_RIDGE = 3
 MOST_RIDGES = 5
@@ -42,12 +44,13 @@ RIDGE_SHARE = 0.6
 class Selection:
     """`columns` are the chosen terms, standardised, and `uses` the confounders in each (-1 for a weighted sum).
 
-    The rest have a column for each response: what the confounders predict of it, and its residual less the
+    `doubtful` marks the terms that only just got in. The rest have a column for each response: what the confounders predict of it, and its residual less the
     neighbours' share. `complete` is False if the search was stopped by a limit while it was still finding terms.
     """
 
     columns: Floats
     uses: tuple[tuple[int, ...], ...]
+    doubtful: Bools
     fitted: Floats
     innovations: Floats
     complete: bool
@@ -91,7 +94,10 @@ def select_terms(
     ]
     uses = tuple(tuple(s.variable if s.variable < flexible.shape[1] else -1 for s in term) for term in search.terms)
     innovations = np.column_stack([r.innovation / np.sqrt(np.where(live, r.weights, 1)) for r in responses])
-    return Selection(columns, uses, np.column_stack(fitted), innovations, len(search.terms) < max(search.most, 1))
+    doubtful = np.array([term in search.doubtful for term in search.terms], dtype=bool)
+    return Selection(
+        columns, uses, doubtful, np.column_stack(fitted), innovations, len(search.terms) < max(search.most, 1)
+    )
 
 
 class _Search:
@@ -104,6 +110,7 @@ class _Search:
         self._thorough = False
         self._tried: set[tuple[int, ...]] = set()
         self.terms: list[Term] = []
+        self.doubtful: set[Term] = set()
 
     def add_variable(self, values: Floats) -> None:
         self._variables.append(Variable.of(len(self._values), values))
@@ -176,6 +183,8 @@ class _Search:
                 break
             move(int(worth.argmin()))
         self.terms = [term for term, is_chosen in zip(pool, chosen, strict=True) if is_chosen]
+        evidence = np.sum([table.evidence() for table in tables], axis=0)
+        self.doubtful = {term for term, is_weak in zip(pool, evidence < CERTAIN * prices, strict=True) if is_weak}
         self.refit()
         # The costly search for products that no part of them hints at waits until the easy terms are in.
         going_on = added > 1 or not self._thorough
