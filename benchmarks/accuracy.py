@@ -8,6 +8,7 @@ that folder after changing a model.
 
 import argparse
 import json
+import re
 import tempfile
 import time
 import warnings
@@ -25,14 +26,21 @@ from distcar.evaluation.scores import gap_to_best, score_by
 from distcar.evaluation.tuning import encode_fold
 
 PEERS = {"lightgbm": peers.lightgbm, "gpboost": peers.gpboost}
+# The paper's number of iterations, beside the default.
+VARIANTS = {"car-forest-r5": ("car-forest", {"iterations": 5})}
 
 
 class OutOfTimeError(Exception):
     pass
 
 
+def build(name: str, problem: sets.Problem):
+    model, settings = VARIANTS.get(name, (name, {}))
+    return make_model(model, log=problem.log, **settings)
+
+
 def run_model(name: str, problem: sets.Problem, rows: np.ndarray, trees: int) -> pd.DataFrame:
-    model, sample, compute = make_model(name, log=problem.log), problem.sample, Compute(Inline())
+    model, sample, compute = build(name, problem), problem.sample, Compute(Inline())
     if "trees" in model.get_params():
         model.set_params(trees=trees)
     found = model.fit_sample(sample.hiding(rows), compute).predict_sample(sample.to_predict(rows), compute)
@@ -82,7 +90,7 @@ def fill_cache(problem: sets.Problem, models: list[str], folder: Path, trees: in
     for name in models:
         if name not in PEERS:
             try:
-                make_model(name, log=problem.log).check(problem.sample.hiding(problem.splits[0]))
+                build(name, problem).check(problem.sample.hiding(problem.splits[0]))
             except InputError as error:
                 print(f"{folder.name}: {error}")
                 continue
@@ -110,18 +118,39 @@ def table(problem: sets.Problem, models: list[str], folder: Path) -> pd.DataFram
     return scores.join(gap_to_best(held_out, scores["rmse"].idxmin(), "id").set_index("model")).sort_values("rmse")
 
 
+def markdown(tables: dict[str, pd.DataFrame]) -> str:
+    """One row for each model that has finished a data set."""
+    tables = {name: scores for name, scores in tables.items() if len(scores)}
+    headings = [heading for name in tables for heading in (f"{name.title()} RMSE", "gap ± se", "coverage", "CPU s")]
+    lines = [["model", *headings], ["---", *["---:"] * len(headings)]]
+    for model in dict.fromkeys(model for scores in tables.values() for model in scores.index):
+        cells = [f"`{model}`"]
+        for scores in tables.values():
+            if model not in scores.index:
+                cells += [""] * 4
+                continue
+            row = scores.loc[model]
+            gap = f"{row.gap:,.0f} ± {row.gap_se:,.0f}" if row.gap_se else "best"
+            coverage = "" if np.isnan(row.coverage) else f"{row.coverage:.3f}"
+            cells += [f"{row.rmse:,.0f}", gap, coverage, f"{row.cpu_seconds:.{0 if row.cpu_seconds >= 10 else 1}f}"]
+        lines.append(cells)
+    return "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     parser.add_argument("--cache", type=Path, default=Path(tempfile.gettempdir()) / "distcar-accuracy")
     parser.add_argument("--sets", default=",".join(sets.NAMES))
-    parser.add_argument("--models", default=",".join([*MODELS, *PEERS]))
+    parser.add_argument("--models", default=",".join([*MODELS, *VARIANTS, *PEERS]))
     parser.add_argument("--trees", type=int, default=300)
     parser.add_argument("--seed", type=int, default=0, help="makes the splits")
     parser.add_argument("--minutes", type=float, default=np.inf, help="start no fit after this long")
+    parser.add_argument("--write", type=Path, help="a page whose first table is replaced by the results")
     args = parser.parse_args()
     warnings.simplefilter("ignore", DistcarWarning)
     deadline, models = time.monotonic() + 60 * args.minutes, args.models.split(",")
+    tables = {}
     for name in args.sets.split(","):
         problem, folder = sets.load(name, args.data, args.seed), args.cache / f"{name}-{args.trees}-{args.seed}"
         try:
@@ -129,12 +158,10 @@ def main() -> None:
                 fill_cache(problem, models, folder, args.trees, deadline)
         except OutOfTimeError:
             print("Out of time; run again to carry on.")
-        print(f"\n{name}: {len(problem.sample):,} areas, {len(problem.splits)} splits")
-        print(
-            table(problem, models, folder)
-            .round({"rmse": 1, "mae": 1, "coverage": 3, "width": 0, "cpu_seconds": 1, "gap": 1, "gap_se": 1})
-            .to_string()
-        )
+        tables[name] = table(problem, models, folder)
+    print(markdown(tables))
+    if args.write:
+        args.write.write_text(re.sub(r"(?m)(^\|.*\n)+", markdown(tables), args.write.read_text(), count=1))
 
 
 if __name__ == "__main__":

@@ -13,8 +13,11 @@ import numpy as np
 VALIDATION_SHARE = 0.2
 MOST_ROUNDS = 2000
 PATIENCE = 40
+GPBOOST_STOPS = (5, 10, 20, 40, 80, 120, 180, 250)
 # Each worker thread would count towards the CPU time without changing the result.
 COMMON = {"verbose": -1, "num_threads": 1, "seed": 0}
+
+_covariances: dict[bytes, np.ndarray] = {}
 
 
 @dataclass(frozen=True)
@@ -44,33 +47,44 @@ def lightgbm(train: Rows, new: Rows, settings: dict[str, Any], rounds: int | Non
 
 
 def gpboost(train: Rows, new: Rows, settings: dict[str, Any], rounds: int | None) -> tuple[np.ndarray, int]:
-    """An exponential covariance by Vecchia's approximation, with its parameters estimated along with the trees."""
+    """An exponential covariance. On a large set it is by Vecchia's approximation, and its parameters are estimated
+    before the boosting and not in every round, which takes many times as long."""
     import gpboost as gpb
 
-    approximation = {"gp_approx": "vecchia", "num_neighbors": 15} if len(train.target) > 1000 else {}
-    process = gpb.GPModel(gp_coords=train.places, cov_function="exponential", num_parallel_threads=1, **approximation)
-    data, stopping = gpb.Dataset(train.features, train.target), {}
-    if rounds is None:
-        process.set_prediction_data(gp_coords_pred=new.places)
-        held = gpb.Dataset(new.features, new.target, reference=data)
-        stopping = {"valid_sets": [held], "early_stopping_rounds": PATIENCE // 4, "verbose_eval": False}
-    booster = gpb.train(
-        {**COMMON, "metric": "mse", **settings},
-        data,
-        gp_model=process,
-        num_boost_round=rounds or MOST_ROUNDS,
-        **stopping,
-    )
-    return booster.predict(data=new.features, gp_coords_pred=new.places)[
-        "response_mean"
-    ], rounds or booster.best_iteration
+    def process(parameters: np.ndarray | None = None) -> gpb.GPModel:
+        approximation = {"gp_approx": "vecchia", "num_neighbors": 15} if large else {}
+        model = gpb.GPModel(gp_coords=train.places, cov_function="exponential", num_parallel_threads=1, **approximation)
+        return model if parameters is None else model.set_optim_params({"init_cov_pars": parameters})
+
+    def boost(settings: dict[str, Any], rounds: int, parameters: np.ndarray | None) -> gpb.Booster:
+        data = gpb.Dataset(train.features, train.target)
+        return gpb.train(
+            COMMON | settings, data, rounds, gp_model=process(parameters), train_gp_model_cov_pars=not large
+        )
+
+    large, key = len(train.target) > 1000, train.target.tobytes()
+    if large and key not in _covariances:
+        pilot = boost(
+            {"learning_rate": 0.02, "num_leaves": 16, "feature_fraction": 0.5}, 40, np.array([0.15, 0.15, 0.1])
+        )
+        fitted = process().fit(y=train.target - pilot.predict(data=train.features, ignore_gp_model=True))
+        _covariances[key] = np.asarray(fitted.get_cov_pars()).ravel()
+    booster = boost(settings, rounds or GPBOOST_STOPS[-1], _covariances.get(key))
+    found = {
+        stop: booster.predict(
+            data=new.features, gp_coords_pred=new.places, num_iteration=stop, cov_pars=_covariances.get(key)
+        )["response_mean"]
+        for stop in ([rounds] if rounds else GPBOOST_STOPS)
+    }
+    best = min(found, key=lambda stop: np.mean((found[stop] - new.target) ** 2))
+    return found[best], best
 
 
 def candidates(peer: str, areas: int) -> list[tuple[bool, dict[str, Any]]]:
     """Pairs of whether to take logarithms, and settings drawn at random."""
     rng, small = np.random.default_rng(0), areas < 1000
     found = []
-    for number in range(16 if peer == "lightgbm" else 6):
+    for number in range(12 if peer == "lightgbm" else 6):
         settings = {
             "num_leaves": int(rng.choice([4, 8, 16] if small else [16, 32, 64, 128])),
             "min_data_in_leaf": int(rng.choice([3, 5, 10] if small else [10, 20, 50])),
@@ -82,10 +96,9 @@ def candidates(peer: str, areas: int) -> list[tuple[bool, dict[str, Any]]]:
                 "learning_rate": 0.04,
                 "bagging_fraction": float(rng.choice([0.7, 1.0])),
                 "bagging_freq": 1,
-                "max_bin": 1023,
             }
         else:
-            settings |= {"learning_rate": 0.02}
+            settings |= {"learning_rate": 0.01}
         found.append((number % 2 == 0, settings))
     return found
 

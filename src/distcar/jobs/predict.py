@@ -121,6 +121,7 @@ def _predict_target(plan: Plan, sample: Sample, compute: Compute) -> Result:
     settings = {
         setting: value for setting, value in model.get_params().items() if setting in TUNABLE and value is not None
     }
+    settings |= {setting: value for setting, value in model.fitted_.diagnostics.items() if setting in TUNABLE}
     diagnostics: dict[str, Any] = {
         "model": model.name,
         "settings": settings,

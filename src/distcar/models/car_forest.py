@@ -1,6 +1,6 @@
 """CAR-Forest (MacBride, Davies and Lee, section 4.2), and the same loop with a SAR prior."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, Self
@@ -24,14 +24,20 @@ from distcar.models.sample import Areas, Sample, Training
 from distcar.models.spatial_effect import FieldKind, Neighbourhood, SpatialFit, SpatialModel, check_neighbours
 from distcar.spec.base import Count, Engine
 
+# On the paper's problem the error is still falling at 5 iterations. With little noise it can rise from the first:
+# the spatial effect takes up all that the forest misses, and the next forest learns only its predecessor's output.
+MOST_ITERATIONS = 10
+PATIENCE = 3
+
 
 @storable("car-forest-round")
 @dataclass(frozen=True)
 class Round:
-    """One iteration: the forest of step B and the spatial model of step C."""
+    """One iteration: the forest of step B and the spatial model of step C, and their leave-one-out RMSE."""
 
     forest: Ensemble
     spatial: SpatialFit
+    rmse: float
 
 
 @storable("car-forest-columns")
@@ -65,6 +71,7 @@ class CarForestState:
 class CarForest(ForestPredictor[CarForestState]):
     """A forest for the features and a Leroux CAR effect for what is left, fitted in turn `iterations` (R) times.
 
+    Without `iterations`, the one of the first 10 with the least leave-one-out error is used.
     Without a graph, each area is linked to its `neighbours` (D) nearest, 7 unless given. The features named in
     `linear` get a slope in the spatial model, and are kept from the forest.
     """
@@ -76,22 +83,23 @@ class CarForest(ForestPredictor[CarForestState]):
     free_settings = ("iterations",)
 
     neighbours: Count | None = None
-    iterations: Count = 5
+    iterations: Count | None = None
     linear: Sequence[str] = ()
     engine: Engine = "laplace"
 
     def _rounds(
         self, training: Training, columns: Columns, compute: Compute, test: Binned | None, first: Ensemble | None = None
-    ) -> Iterator[Round]:
+    ) -> list[Round]:
         """Stages 0 and 1. With `test`, the forests predict it and keep no trees; `first` is a forest already grown."""
         target, linear = training.target, columns.linear(training.areas)
         around = Neighbourhood.of(training, self.neighbours)
         model = SpatialModel(target, linear, columns.terms.names, around, self.kind, self.seed, self.engine)
         settings = self._tree_settings(len(columns.in_forest))
         grow = partial(grow_forest, compute, Shared(columns.binned(training.areas)), trees=self.trees, test=test)
+        rounds: list[Round] = []
 
-        def iterate(number: int, previous: SpatialFit | None) -> Round:
-            final = test is None and number == self.iterations
+        def iterate(number: int, final: bool) -> Round:
+            previous = rounds[number - 2].spatial if number > 1 else None
             # A: take the spatial effect, and any linear terms, out of the target.
             decorrelated = target if previous is None else target - previous.effect - linear @ previous.slopes
             # B: a forest on what is left.
@@ -102,28 +110,38 @@ class CarForest(ForestPredictor[CarForestState]):
             )
             # C: the spatial model, with the out-of-bag predictions as its offset.
             start = None if previous is None else previous.posterior.start
-            return Round(forest, model.fit(compute, offset=out_of_bag(forest, decorrelated), start=start, final=final))
+            spatial = model.fit(compute, offset=out_of_bag(forest, decorrelated), start=start, final=final)
+            return Round(forest, spatial, float(np.sqrt(np.mean((spatial.held_out(target)[0] - target) ** 2))))
 
-        previous = None
-        for number in range(1, self.iterations + 1):
-            compute.report("forest and CAR iterations", number - 1, self.iterations)
-            found = compute.step(f"iteration {number}", partial(iterate, number, previous))
-            previous = found.spatial
-            yield found
-        compute.report("forest and CAR iterations", self.iterations, self.iterations)
+        most = self.iterations or MOST_ITERATIONS
+        for number in range(1, most + 1):
+            compute.report("forest and CAR iterations", number - 1, most)
+            final = test is None and number == self.iterations
+            rounds.append(compute.step(f"iteration {number}", partial(iterate, number, final)))
+            if self.iterations is None and number - _best(rounds) >= PATIENCE:
+                break
+        if self.iterations is None and test is None:
+            # Growing the best round's forest again, from its seed, is cheaper than moving every round's trees.
+            best = _best(rounds)
+            rounds[best - 1] = compute.step("best iteration", partial(iterate, best, True))
+        compute.report("forest and CAR iterations", most, most)
+        return rounds
 
     def _fit(self, training: Training, compute: Compute) -> Fit[CarForestState]:
         columns, target = self._columns(training), training.target
-        rounds = list(self._rounds(training, columns, compute, test=None))
-        last, sources = rounds[-1], [training.encoder.sources[column] for column in columns.in_forest]
+        rounds = self._rounds(training, columns, compute, test=None)
+        used = next(number for number, one in enumerate(rounds, 1) if one.forest.trees is not None)
+        last, sources = rounds[used - 1], [training.encoder.sources[column] for column in columns.in_forest]
         forest_effects = np.array([out_of_bag(one.forest, target) for one in rounds])
+        spatial_effects = np.array([one.spatial.effect for one in rounds])
+        chosen = {"iterations": used, "mtry": self._tree_settings(len(columns.in_forest)).mtry}
         return Fit(
-            CarForestState(columns, last, forest_effects, np.array([one.spatial.effect for one in rounds])),
+            CarForestState(columns, last, forest_effects, spatial_effects),
             Forecast.normal(*last.spatial.held_out(target), self.level),
             last.spatial.parameters(self.level, with_offset=True),
-            (*columns.terms.notes, *last.spatial.cautions()),
-            {**last.spatial.hyperparameters(), "mtry": self._tree_settings(len(columns.in_forest)).mtry},
-            {"rounds": self._describe(rounds, target), **impurity_importance(last.forest, sources)},
+            (*columns.terms.notes, *last.spatial.cautions(), *(_overshoot(rounds) if self.iterations else ())),
+            {**last.spatial.hyperparameters(), **chosen},
+            {"rounds": _describe(rounds, spatial_effects), **impurity_importance(last.forest, sources)},
         )
 
     def _predict(self, state: CarForestState, areas: Areas, compute: Compute) -> Forecast:
@@ -137,17 +155,17 @@ class CarForest(ForestPredictor[CarForestState]):
         """One run for each D scores every R, and the first forest, which has not met the graph, serves every D."""
         columns = self._columns(training)
         test, linear = columns.binned(areas), columns.linear(areas)
-        longest = self.with_settings(iterations=max(variant.iterations for variant in variants))
-        found, first = {}, None
+        longest = max(variant.iterations or MOST_ITERATIONS for variant in variants)
+        compute, runs, first = replace(compute, checkpoints=None), {}, None
         for neighbours in dict.fromkeys(variant.neighbours for variant in variants):
-            run = longest.with_settings(neighbours=neighbours)
-            for number, one in enumerate(
-                run._rounds(training, columns, replace(compute, checkpoints=None), test, first), 1
-            ):
-                first = first or one.forest
-                forecast = Forecast.normal(*one.spatial.predict(areas, linear, one.forest.test), self.level)
-                found[neighbours, number] = forecast.on_original_scale(self.log).value
-        return [found[variant.neighbours, variant.iterations] for variant in variants]
+            run = self.with_settings(
+                neighbours=neighbours, iterations=None if all(v.iterations is None for v in variants) else longest
+            )
+            runs[neighbours] = run._rounds(training, columns, compute, test, first)
+            first = runs[neighbours][0].forest
+        used = (runs[one.neighbours][(one.iterations or _best(runs[one.neighbours])) - 1] for one in variants)
+        forecasts = (Forecast.normal(*one.spatial.predict(areas, linear, one.forest.test), self.level) for one in used)
+        return [forecast.on_original_scale(self.log).value for forecast in forecasts]
 
     def _check(self, sample: Sample) -> None:
         check_neighbours(sample, self.neighbours)
@@ -169,19 +187,6 @@ class CarForest(ForestPredictor[CarForestState]):
         terms = LinearTerms.choose(features, encoder.names, is_linear & ~encoder.baseline)
         return Columns(in_forest, Bins.fit(features[:, in_forest]), terms)
 
-    def _describe(self, rounds: list[Round], target: Floats) -> pd.DataFrame:
-        """On the modelling scale: the leave-one-out RMSE, the variances, and the mean change in the spatial effect."""
-        effects = np.array([np.zeros(len(target)), *(one.spatial.effect for one in rounds)])
-        rows = [
-            {
-                "iteration": number,
-                "rmse": np.sqrt(np.mean((one.spatial.held_out(target)[0] - target) ** 2)),
-                **one.spatial.hyperparameters(),
-            }
-            for number, one in enumerate(rounds, 1)
-        ]
-        return pd.DataFrame(rows).assign(change=np.abs(np.diff(effects, axis=0)).mean(axis=1))
-
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class SarForest(CarForest):
@@ -189,3 +194,26 @@ class SarForest(CarForest):
 
     name = "sar-forest"
     kind: ClassVar[FieldKind] = "sar"
+
+
+def _best(rounds: list[Round]) -> int:
+    """The number, from 1, of the round with the least leave-one-out error."""
+    return 1 + int(np.argmin([one.rmse for one in rounds]))
+
+
+def _overshoot(rounds: list[Round]) -> tuple[str, ...]:
+    best = _best(rounds)
+    if (excess := rounds[-1].rmse / rounds[best - 1].rmse - 1) < 0.03:
+        return ()
+    return (
+        f"The leave-one-out error is {excess:.0%} higher after {len(rounds)} iterations than after {best}. "
+        "Leave out --iterations to stop at the best.",
+    )
+
+
+def _describe(rounds: list[Round], spatial_effects: Floats) -> pd.DataFrame:
+    """On the modelling scale: the leave-one-out RMSE, the variances, and the mean change in the spatial effect."""
+    rows = [
+        {"iteration": number, "rmse": one.rmse, **one.spatial.hyperparameters()} for number, one in enumerate(rounds, 1)
+    ]
+    return pd.DataFrame(rows).assign(change=np.abs(np.diff(spatial_effects, axis=0, prepend=0)).mean(axis=1))

@@ -41,7 +41,7 @@ class ModellingSpec(StudySpec):
     trees: Many[Count] = Field([], description="Trees in a forest.")
     mtry: Many[Count] = Field([], description="Features tried at each split. Default: a third.")
     min_node: Many[Count] = Field([], description="Split a node while it holds more rows than this.")
-    iterations: Many[Count] = Field([], description="Rounds of forest and CAR model.")
+    iterations: Many[Count] = Field([], description="Rounds of forest and CAR model. Default: the best of up to 10.")
     bandwidth: Many[Count] = Field([], description="grf: nearest areas that a local forest is grown on.")
     local_weight: Many[Annotated[float, Field(ge=0, le=1)]] = Field(
         [], description="grf: weight of the local forest, from 0 to 1."
