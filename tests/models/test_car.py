@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from distcar import Car
+from distcar import Car, DistcarWarning
 from tests.made_up_prices import PLACE, hide, lattice, prices
 
 
@@ -47,3 +47,16 @@ def test_with_no_noise_the_spatial_effect_carries_the_uncertainty():
     found, truth = model.predict_interval(table[2::5]), table["price"][2::5]
     assert truth.between(found["lower"], found["upper"]).mean() > 0.9
     assert np.log(found["upper"] / found["lower"]).min() > 3 * 3.92 * model.fitted_.diagnostics["noise_sd"]
+
+
+def test_areas_cut_off_from_all_data_get_the_spread_of_the_map():
+    table = prices().drop(columns=["east", "north"])
+    graph = lattice().tolil()
+    graph[:4], graph[:, :4] = 0, 0
+    graph[0, 1] = graph[1, 0] = graph[2, 3] = graph[3, 2] = 1
+    hidden = table.assign(price=table["price"].mask(table.index.isin([1, 2, 3])))
+    with pytest.warns(DistcarWarning, match="components"):
+        model = Car(id="area", graph=graph.tocsr(), log=True).fit(hidden, "price")
+    found = pd.concat([model.validation_[:1], model.predict_interval(table[2:4])])
+    usual = np.log(model.validation_["upper"] / model.validation_["lower"]).median()
+    assert np.log(found["upper"] / found["lower"]).between(1.1 * usual, 2 * usual).all()

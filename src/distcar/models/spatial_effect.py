@@ -13,11 +13,11 @@ import pandas as pd
 from scipy import sparse
 
 from distcar.archive import storable
-from distcar.arrays import Floats, Ints
+from distcar.arrays import Bools, Floats, Ints
 from distcar.compute import Compute
 from distcar.data.study import DEFAULT_NEIGHBOURS
 from distcar.errors import InputError
-from distcar.graph import Points, nearest_graph
+from distcar.graph import Graph, Points, nearest_graph
 from distcar.models.engines import fit_posterior
 from distcar.models.forecast import or_marginal
 from distcar.models.sample import Areas, Sample, Training
@@ -60,6 +60,11 @@ class Neighbourhood:
         assert points is not None
         return cls(nearest_graph(points, count).adjacency, np.arange(len(training)), points, count, given=False)
 
+    def company(self, nodes: Ints) -> Ints:
+        """How many training areas are in each node's connected component."""
+        components = Graph(self.adjacency).components
+        return np.bincount(components[self.nodes], minlength=components.max() + 1)[components[nodes]]
+
     def spread(self, values: Floats, elsewhere: Floats | float) -> Floats:
         """The training areas' values laid over the whole graph."""
         whole = np.full((self.adjacency.shape[0], *values.shape[1:]), elsewhere)
@@ -98,8 +103,9 @@ class SpatialFit:
 
     def held_out(self, target: Floats) -> tuple[Floats, Floats]:
         """The mean and variance of each training area's target, given all the others."""
-        assert self.posterior.areas is not None and self.posterior.areas.held_out is not None
-        mean, variance = (values[self.neighbourhood.nodes] for values in self.posterior.areas.held_out)
+        around = self.neighbourhood
+        mean, variance = self._left_out
+        variance = self._bounded(variance, cut_off=around.company(around.nodes) == 1)
         return or_marginal(self.centre + self.unit * mean, self.unit**2 * variance, target)
 
     def predict(self, areas: Areas, linear: Floats, offset: Floats | None = None) -> tuple[Floats, Floats]:
@@ -109,11 +115,26 @@ class SpatialFit:
         mean, variance = np.empty(len(areas)), np.empty(len(areas))
         if inside.any():
             mean[inside], variance[inside] = predict_within(self.posterior, areas.nodes[inside], linear[inside])
+            variance[inside] = self._bounded(variance[inside], cut_off=around.company(areas.nodes[inside]) == 0)
         if not inside.all():
             assert around.points is not None and areas.points is not None
             nearest = around.nodes[around.points.nearest(areas.points.take(~inside), around.neighbours)[0]]
             mean[~inside], variance[~inside] = predict_new(self.posterior, self.kind, nearest, linear[~inside])
         return (self.centre if offset is None else offset) + self.unit * mean, self.unit**2 * variance
+
+    @property
+    def _left_out(self) -> tuple[Floats, Floats]:
+        assert self.posterior.areas is not None and self.posterior.areas.held_out is not None
+        mean, variance = self.posterior.areas.held_out
+        return mean[self.neighbourhood.nodes], variance[self.neighbourhood.nodes]
+
+    def _bounded(self, variance: Floats, cut_off: Bools) -> Floats:
+        """An area with no path to any data is taken as one drawn at random from the map.
+
+        Its prior variance, which grows without limit as rho nears 1, would otherwise swamp the log back-transform.
+        """
+        anywhere = self.posterior.field_mean[self.neighbourhood.nodes].var() + np.median(self._left_out[1])
+        return np.where(cut_off, np.minimum(variance, anywhere), variance)
 
     def parameters(self, level: float, *, with_offset: bool = False) -> pd.DataFrame:
         table = pd.DataFrame(self.posterior.parameters(level), columns=["name", "mean", "sd", "lower", "upper"])
