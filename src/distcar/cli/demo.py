@@ -2,6 +2,7 @@
 
 import importlib.util
 import tempfile
+import time
 from pathlib import Path
 
 import click
@@ -12,6 +13,7 @@ from distcar.jobs.folder import SUMMARY, check_destination, read_summary
 from distcar.jobs.settings import read_job_file
 
 HIDE_EVERY = 5
+RAY_PATIENCE_SECONDS = 240.0
 
 # name: (what is asked, the job file)
 JOBS = {
@@ -81,6 +83,7 @@ def demo(out: Path) -> None:
         Client(server.address) as client,
     ):
         submitted = {name: client.submit(read_job_file(path)) for name, path in job_files.items()}
+        _wait_for_ray(server.address, job_files["prediction"])
         for name, job in submitted.items():
             say()
             say(JOBS[name][0])
@@ -106,6 +109,23 @@ def write_inputs(folder: Path) -> dict[str, Path]:
     for name, (_, text) in JOBS.items():
         (folder / f"{name}.toml").write_text(text, encoding="utf-8")
     return {name: folder / f"{name}.toml" for name in JOBS}
+
+
+def _wait_for_ray(address: str, job_file: Path) -> None:
+    """A service goes on trying to start Ray for ever, which suits a server but not somebody at a terminal."""
+    import grpc
+    from grpc_health.v1 import health_pb2, health_pb2_grpc
+
+    deadline = time.monotonic() + RAY_PATIENCE_SECONDS
+    with grpc.insecure_channel(address, options=[("grpc.enable_http_proxy", 0)]) as channel:
+        ask = health_pb2_grpc.HealthStub(channel).Check
+        while ask(health_pb2.HealthCheckRequest()).status != health_pb2.HealthCheckResponse.SERVING:
+            if time.monotonic() > deadline:
+                raise DistcarError(
+                    f"Ray did not start in {RAY_PATIENCE_SECONDS:.0f} seconds; the machine may be too busy. Jobs "
+                    f"also run without it: distcar run {job_file} --out DIR. Add --ray local to see Ray's own error."
+                )
+            time.sleep(0.2)
 
 
 def _examples() -> Path:

@@ -84,6 +84,8 @@ def _predict(contents: Contents) -> list[str]:
             blend = listing([f"{row.model} ({row.weight:.0%})" for row in used.itertuples()])
             scale = ", and its members modelled the logarithm" * (diagnostics["log_scale"] and not spec["log"])
             sentences.append(f"It blended {blend}, from {diagnostics['validation']}{scale}.")
+    if spec["model"] in ("car-forest", "sar-forest") and not spec["iterations"]:
+        sentences.append("The number of iterations was chosen by leave-one-out error.")
     if "tuning" in contents.tables and (grid := _settings(spec, tuned_only=True)):
         search = "successive halving" if spec["search"] == "halving" else "exhaustive search"
         sentences.append(f"Settings were chosen among {grid} by {search}, with {spec['folds']} {spec['cv']} folds.")
