@@ -30,7 +30,7 @@ def load(name: str, data: Path, seed: int = 0) -> Problem:
     if name == "california":
         table = pd.read_csv(data / "california_housing/housing.csv")
         sample = Linear(coords=("longitude", "latitude")).read(table, "median_house_value")
-        return Problem(sample, False, [random_holdout(sample, 0.2, seed, repeat) for repeat in range(3)])
+        return Problem(sample, False, [random_holdout(sample, 0.2, seed, repeat) for repeat in range(2)])
     table = pd.read_csv(data / "meuse/meuse.csv", dtype={"ffreq": "category", "soil": "category", "lime": "category"})
     sample = Linear(coords=("x", "y")).read(table.drop(columns=["cadmium", "copper", "lead", "dist.m"]), "zinc")
     return Problem(

@@ -13,7 +13,7 @@ from distcar.models.sample import Sample
 
 def cross_predict(recipe: Recipe, sample: Sample, folds: Sequence[Ints], compute: Compute) -> pd.DataFrame:
     """The columns id, observed, prediction, lower, upper, row (of the sample) and fold (from 0), fold after fold."""
-    parts = []
+    parts: list[pd.DataFrame] = []
     for part in _each_fold(recipe, sample, folds, compute):
         parts.append(part.assign(row=folds[len(parts)], fold=len(parts)))
         compute.report("cross-validating", len(parts), len(folds))

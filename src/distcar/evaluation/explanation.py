@@ -68,7 +68,8 @@ def _dependence(model: Predictor[Any], areas: Sample, columns: pd.DataFrame, com
 
 def _predict_changed(model: Predictor[Any], areas: Sample, changes: list[dict[str, Any]], compute: Compute) -> Floats:
     """A row of predictions for each change to the table. Many go in one call, which some models need to be quick."""
-    found, step = [np.empty(0)], max(1, ROWS_IN_BATCH // len(areas))
+    found: list[Floats] = [np.empty(0)]
+    step = max(1, ROWS_IN_BATCH // len(areas))
     for first in range(0, len(changes), step):
         tables = [areas.table.copy() for _ in changes[first : first + step]]
         for table, change in zip(tables, changes[first:], strict=False):

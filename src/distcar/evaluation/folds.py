@@ -49,7 +49,7 @@ def make_folds(sample: Sample, count: int, scheme: Scheme, seed: int, repeat: in
         return [np.sort(rows) for rows in np.array_split(rng.permutation(known), count)]
     observed = sample.observed()
     labels = _blocks(observed, count, rng) if observed.points is None else _kmeans(observed.points, count, rng)
-    folds = [known[rows] for rows in _deal(labels, count)]
+    folds: list[Ints] = [known[rows] for rows in _deal(labels, count)]
     if len(known) - max(map(len, folds)) < FEWEST_AREAS:
         raise InputError(
             f"One spatial fold holds {max(map(len, folds)):,} of the {len(known):,} areas, which leaves too few to fit "
@@ -97,7 +97,7 @@ def matched_folds(sample: Sample, count: int, seed: int) -> Design:
     for blocks in sorted({max(count, len(known) // size) for size in BLOCK_SIZES}, reverse=True):
         if mismatch <= 0:
             break
-        folds = [known[rows] for rows in _deal(_blocks(observed, blocks, rng), count)]
+        folds: list[Ints] = [known[rows] for rows in _deal(_blocks(observed, blocks, rng), count)]
         if len(known) - max(map(len, folds)) < max(FEWEST_AREAS, len(known) / 2):
             continue
         found = distances(folds)

@@ -62,7 +62,11 @@ def plan(spec: CompareSpec, study: Study) -> Plan:
     if is_given(spec, "inner_folds") and not any(recipe.cross_validates for recipe in recipes):
         notes.append("--inner-folds had no effect: nothing is tuned.")
 
-    resolved = {"target": target, "group": group, "models": [recipe.model.name for recipe in recipes]}
+    resolved: dict[str, object] = {
+        "target": target,
+        "group": group,
+        "models": [recipe.model.name for recipe in recipes],
+    }
     if spec.holdout is None:
         resolved |= {"folds": spec.folds or FOLDS, "cv": spec.cv or "random"}
     spec = spec.model_copy(update=resolved | resolved_settings(spec, recipes, sample))

@@ -156,7 +156,7 @@ def _findings(
     if len(new):
         opening = (
             f"{model.name} predicted {name} for {len(new):,} areas from the {len(observed):,} that have it. The median "
-            f"prediction is {amount(new.median())}, against {amount(np.median(observed))} where it is observed."
+            f"prediction is {amount(new.median())}, against {amount(float(np.median(observed)))} where it is observed."
         )
     else:
         opening = f"Every area has {name}, so {model.name} predicted each of the {len(observed):,} from the others."

@@ -145,7 +145,9 @@ class Predictor(Estimator, Generic[State]):
         lines = [
             f"{self.name} for {scale}{fitted.target_name}: {fitted.areas:,} areas, {len(fitted.features)} features"
         ]
-        lines += [f"{name}: {value}" for name, value in fitted.diagnostics.items() if np.isscalar(value)]
+        lines += [
+            f"{name}: {value}" for name, value in fitted.diagnostics.items() if isinstance(value, str | int | float)
+        ]
         tables = [fitted.parameters, *fitted.tables.values()]
         lines += [
             f"\n{table.to_string(index=False, float_format='{:.5g}'.format)}" for table in tables if table is not None

@@ -10,7 +10,8 @@ from distcar.errors import InputError
 
 
 def check_settings(estimator: Any) -> None:
-    for name, rule in _rules(type(estimator)).items():
+    kind: Any = type(estimator)
+    for name, rule in _rules(kind).items():
         value = getattr(estimator, name)
         try:
             cleaned = rule.validate_python(value)

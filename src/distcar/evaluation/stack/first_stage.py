@@ -148,7 +148,8 @@ class FirstStage:
         kriged: tuple[Floats, Floats] | None,
     ) -> Findings:
         context = [matrix, matrix @ self.metric[:, :LEADING_DIRECTIONS]]
-        evidence, hardness = [smooth], [np.empty((len(areas), 0))]
+        evidence = [smooth]
+        hardness: list[Floats] = [np.empty((len(areas), 0))]
         if around is not None:
             means = around.means(self.target)
             spread = np.sqrt(around.mean((self.target - self.target.mean()) ** 2, MIDDLE_REACH))
