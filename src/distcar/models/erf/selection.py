@@ -44,8 +44,9 @@ RIDGE_SHARE = 0.6
 class Selection:
     """`columns` are the chosen terms, standardised, and `uses` the confounders in each (-1 for a weighted sum).
 
-    `doubtful` marks the terms that only just got in. The rest have a column for each response: what the confounders predict of it, and its residual less the
-    neighbours' share. `complete` is False if the search was stopped by a limit while it was still finding terms.
+    `doubtful` marks the terms that only just got in. `fitted` and `innovations` have a column for each response: what
+    the confounders predict of it, and its residual less the neighbours' share. `complete` is False if the search
+    stopped at its limit of terms.
     """
 
     columns: Floats
