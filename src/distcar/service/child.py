@@ -15,7 +15,8 @@ import psutil
 
 from distcar.service.logs import log
 
-# The front end must answer at once while its children fill every core.
+# The front end must answer at once while drivers and workers fill every core. Ray's own processes keep their
+# priority: on a busy machine they would otherwise miss their fixed deadline for starting.
 NICENESS = 5
 
 
@@ -64,7 +65,6 @@ class Child:
 
 
 def begin() -> tuple[socket.socket, list[str]]:
-    os.nice(NICENESS)
     line = socket.socket(fileno=int(sys.argv[1]))
     line.set_inheritable(False)
     return line, sys.argv[2:]

@@ -9,7 +9,7 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 
 from distcar.compute.ray_pools import check_ray_address, short_temp_dir
-from distcar.service.child import Child
+from distcar.service.child import NICENESS, Child
 from distcar.service.logs import log
 from distcar.service.metrics import Metrics
 from distcar.service.protocol import LINE_DOWN
@@ -49,13 +49,15 @@ class Cluster:
             except OSError as error:
                 log("broker_not_started", logging.ERROR, cause=error.strerror)
                 answered = False
+            if not answered and not self._closing.is_set():
+                log("ray_not_reached", logging.ERROR, ray=self._address, advice="See the broker's child_output above.")
             pause = 0.5 if answered else min(2 * pause + 0.5, MOST_PAUSE_SECONDS)
 
     def _run_broker(self) -> bool:
         # Only this user may enter the folder. An embedded Ray keeps its files there too, so that they go with it.
         with tempfile.TemporaryDirectory(prefix="dc", dir=short_temp_dir(), ignore_cleanup_errors=True) as folder:
             path = f"{folder}/broker"
-            environment = {"TMPDIR": folder} if self._address == "local" else {}
+            environment = {"TMPDIR": folder, "RAY_worker_niceness": str(NICENESS)} if self._address == "local" else {}
             child = Child(
                 "distcar.service.broker", path, self._address, str(self._workers or 0), environment=environment
             )

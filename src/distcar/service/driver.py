@@ -26,7 +26,7 @@ from distcar.compute.ray_worker import NoWorkersError
 from distcar.data import files
 from distcar.errors import DistcarError, InputError
 from distcar.jobs.runner import Prepared, execute, prepare
-from distcar.service.child import die_with_descendants
+from distcar.service.child import NICENESS, die_with_descendants
 from distcar.service.folder import JobFolder
 from distcar.service.logs import trace
 from distcar.service.model import Cause, Failure, JobProgress
@@ -43,6 +43,7 @@ def main(line: socket.socket) -> None:
     """The template: fork a driver for each socket that the front end sends. It must never start a thread."""
     _import_ahead()
     gc.freeze()
+    os.nice(NICENESS)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     while True:
         try:
