@@ -19,6 +19,9 @@ from distcar.models.thin_plate import MOST_KNOTS, PLANE, ThinPlateBasis
 
 FEWEST_PLACES = 5
 AREAS_PER_BASIS_FUNCTION = 3
+# The basis is built round the training areas, so its doubt is greater at them than at new areas that are as hard.
+# Scaling by it everywhere would make intervals too narrow; it counts only beyond this quantile of the training areas'.
+USUAL_DOUBT = 0.99
 
 
 def scaled_forecast(mean: Floats, scale: Floats, errors: Floats, level: float) -> Forecast:
@@ -45,12 +48,13 @@ def require_features(name: str, sample: Sample) -> None:
 @storable("surface-and-forest")
 @dataclass(frozen=True)
 class Additive:
-    """A surface plus, perhaps, a forest. `errors` are held-out errors over the surface's `scale` at their areas."""
+    """A surface plus, perhaps, a forest. `errors` are held-out errors, each over its area's scale."""
 
     basis: ThinPlateBasis
     coefficients: Floats
     spread: Floats
     forest: Grown | None
+    least_scale: float
     errors: Floats
 
 
@@ -100,7 +104,7 @@ class Smooth:
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class AdditivePredictor(SplinePredictor[Additive]):
-    """Intervals come from held-out errors, and widen where the surface is less sure."""
+    """Intervals come from held-out errors, and widen where the surface is extrapolated."""
 
     def _smooth(self, training: Training, response: Floats) -> Smooth:
         """The spline with a free plane, and the smoothness that generalised cross-validation picks."""
@@ -111,7 +115,9 @@ class AdditivePredictor(SplinePredictor[Additive]):
     def _assemble(self, training: Training, smooth: Smooth, forest: Grown | None, errors: Floats) -> Fit[Additive]:
         """`errors` are those of the whole model, at areas whose own targets it did not use."""
         scale = smooth.ridge.unfitted(smooth.penalty) ** -0.5
-        state = Additive(smooth.basis, smooth.coefficients, smooth.ridge.spread(smooth.penalty), forest, errors / scale)
+        least_scale = float(np.quantile(scale, USUAL_DOUBT))
+        scale, spread = np.maximum(scale, least_scale), smooth.ridge.spread(smooth.penalty)
+        state = Additive(smooth.basis, smooth.coefficients, spread, forest, least_scale, errors / scale)
         diagnostics = {
             "basis_functions": len(smooth.coefficients),
             "spline_degrees_of_freedom": smooth.ridge.degrees_of_freedom(smooth.penalty),
@@ -124,4 +130,4 @@ class AdditivePredictor(SplinePredictor[Additive]):
         design = state.basis.at(areas.points)
         mean = design @ state.coefficients + (0 if state.forest is None else state.forest.predict(areas.features))
         scale = np.sqrt(1 + ((design @ state.spread) ** 2).sum(axis=1))
-        return scaled_forecast(mean, scale, state.errors, self.level)
+        return scaled_forecast(mean, np.maximum(scale, state.least_scale), state.errors, self.level)
