@@ -146,8 +146,8 @@ def _check_first_ray() -> None:
     _rays_met.append((context.get_node_id(), context.get_job_id()))
     if _rays_met[-1] != _rays_met[0]:
         raise DistcarError(
-            "Modin cannot outlive the Ray that it first ran on. In a new process, start Ray once with ray.init(), "
-            "and pass ray='auto' to every call."
+            "Modin cannot outlive the Ray that it first ran on. In a new process, make every call with ray='auto' "
+            "inside one `with distcar.compute.ray_pools.RayPools():` block."
         )
 
 
