@@ -97,7 +97,8 @@ def _adjustment(contents: Contents) -> Iterator[str]:
             yield (
                 "For the debiased estimate, the Bayesian model had a slope for each confounder, for the non-linear "
                 "functions and interactions of them that a stepwise search found to predict the outcome or the "
-                f"exposure, and for out-of-bag random forests ({trees}) of what these left unexplained in each."
+                f"exposure, and for out-of-bag random forests ({trees}) of what these left unexplained in each, "
+                "unless they predicted nothing. Its intervals were widened to allow for the choice of terms."
             )
         elif method == "one-pass":
             yield (
