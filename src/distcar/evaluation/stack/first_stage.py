@@ -13,7 +13,7 @@ from distcar.evaluation.stack.surroundings import Around, Surroundings
 from distcar.evaluation.stack.trend import Trend, first_metric, ridge
 from distcar.models.forest import Grown, Growth
 from distcar.models.sample import Areas, Training
-from distcar.models.spatial_effect import Neighbourhood, SpatialFit, SpatialModel
+from distcar.models.spatial_effect import TARGET_SD, Neighbourhood, SpatialFit, SpatialModel
 
 FOREST_ROLE, SAMPLING_ROLE = 1, 104
 # The neighbours' features are added only where there are enough areas to learn twice as many slopes.
@@ -21,6 +21,7 @@ AREAS_PER_LAGGED_FEATURE = 40
 LEADING_DIRECTIONS = 6
 LIKENESS_DIRECTIONS = 16
 MIDDLE_REACH = 1
+CROWDED = 1 / 3
 
 
 @storable("auto.inputs")
@@ -194,8 +195,10 @@ class _Effects:
             return
         linear = np.empty((len(self.target), 0)) if linear is None else linear
         names = tuple(str(column) for column in range(linear.shape[1]))
-        # Shrinking the slopes lets the model have collinear features, or more features than areas.
-        model = SpatialModel(self.target, linear, names, self.neighbourhood, "leroux", self.seed, slope_sd=0.5)
+        # Shrinking the slopes allows collinear features. With nearly as many as there are areas the fit would
+        # interpolate, which the smaller folds need not show, so then the slopes share one slope's variance.
+        slope_sd = TARGET_SD / np.sqrt(len(names) if len(names) > CROWDED * len(self.target) else 1)
+        model = SpatialModel(self.target, linear, names, self.neighbourhood, "leroux", self.seed, slope_sd=slope_sd)
         start = None if self.last is None else self.last.posterior.start
         self.last = self.fits[name] = model.fit(self.compute, offset=offset, start=start, final=False)
 
