@@ -40,8 +40,9 @@ def test_smooth_noise_is_not_mistaken_for_confounding():
     precision = sparse.csc_array(sparse.diags_array(GRAPH.sum(axis=1) + 0.02) - GRAPH).toarray()
     fields = np.linalg.solve(np.linalg.cholesky(precision).T, random.normal(size=(SIZE, 7)))
     z, x, y = fields[:, :5], fields[:, 5], fields[:, 6]
-    assert np.var(select(z, x, y).fitted[:, 1]) < 0.1
-    assert np.var(select(z, x, y, sparse.csr_array((SIZE, SIZE))).fitted[:, 1]) > 0.3
+    explained = np.var(select(z, x, y).fitted[:, 1])
+    assert explained < 0.05
+    assert np.var(select(z, x, y, sparse.csr_array((SIZE, SIZE))).fitted[:, 1]) > 3 * explained
 
 
 def test_sweeping_gives_the_t_statistics_of_least_squares():
