@@ -3,7 +3,7 @@ import numpy as np
 from distcar.compute import Compute, Inline, Shared, Threads
 from distcar.forest.bins import Bins
 from distcar.forest.grow import TreeSettings
-from distcar.models.ensembles import grow_forest, grow_nested_forests, tree_chunks
+from distcar.models.ensembles import grow_forest, grow_grid, tree_chunks
 
 
 def test_chunks_hold_every_tree_once():
@@ -17,6 +17,6 @@ def test_a_forest_has_the_same_bits_on_any_workers_and_when_nested():
     options = {"trees": 130, "seed": (4,), "test": train}
     alone = grow_forest(Compute(Inline()), train, y, TreeSettings(2, 8), **options)
     threaded = grow_forest(Compute(Threads(3)), train, y, TreeSettings(2, 8), **options)
-    nested, _ = grow_nested_forests(Compute(Threads(2)), train, y, 2, [8, 3], **options)
+    nested = grow_grid(Compute(Threads(2)), train, y, [1, 2], [8, 3], **options)[TreeSettings(2, 8)]
     for other in (threaded, nested):
         np.testing.assert_array_equal([other.oob, other.test], [alone.oob, alone.test])

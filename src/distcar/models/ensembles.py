@@ -1,6 +1,7 @@
 """Whole forests, spread over the forest pool in chunks that do not depend on the workers."""
 
 from collections.abc import Sequence
+from itertools import islice
 
 from distcar.arrays import Floats
 from distcar.compute import Compute, Shared
@@ -35,19 +36,24 @@ def grow_forest(
     return merge(compute.map("forest", grow, tasks))
 
 
-def grow_nested_forests(
+def grow_grid(
     compute: Compute,
     train: Shared[Binned],
     response: Floats,
-    mtry: int,
+    mtrys: Sequence[int],
     min_nodes: Sequence[int],
     *,
     trees: int,
     seed: tuple[int, ...],
     weights: Floats | None = None,
     test: Shared[Binned] | Binned | None = None,
-) -> list[Ensemble]:
-    """What `grow_forest` gives for each of `min_nodes`, for about the cost of the smallest."""
+) -> dict[TreeSettings, Ensemble]:
+    """What `grow_forest` gives for each pair of settings. All of `min_nodes` cost about as much as the smallest."""
     chunks = tree_chunks(trees, train.value.n_rows)
-    tasks = ((train, response, mtry, min_nodes, seed, chunk, weights, test) for chunk in chunks)
-    return [merge(parts) for parts in zip(*compute.map("forest", grow_nested, tasks), strict=True)]
+    tasks = ((train, response, mtry, min_nodes, seed, chunk, weights, test) for mtry in mtrys for chunk in chunks)
+    grown = compute.map("forest", grow_nested, tasks)
+    return {
+        TreeSettings(mtry, min_node): merge(parts)
+        for mtry in mtrys
+        for min_node, parts in zip(min_nodes, zip(*islice(grown, len(chunks)), strict=True), strict=True)
+    }

@@ -14,7 +14,7 @@ from distcar.errors import InputError
 from distcar.forest.bins import Bins
 from distcar.forest.grow import Ensemble, TreeSettings
 from distcar.models.base import Fit, Predictor, State
-from distcar.models.ensembles import grow_forest, grow_nested_forests
+from distcar.models.ensembles import grow_forest, grow_grid
 from distcar.models.forecast import Forecast
 from distcar.models.sample import Areas, Sample, Training
 from distcar.spec.base import Count
@@ -118,15 +118,17 @@ class Forest(ForestPredictor[Grown]):
         """One growth serves every `min_node`."""
         features, target = training.areas.with_coordinates(), training.target
         bins = Bins.fit(features, fine=areas.coordinate_columns)
-        ensembles = grow_nested_forests(
+        mtry = self._tree_settings(features.shape[1]).mtry
+        grown = grow_grid(
             compute,
             Shared(bins.apply(features)),
             target,
-            self._tree_settings(features.shape[1]).mtry,
+            [mtry],
             [variant.min_node for variant in variants],
             trees=self.trees,
             seed=(self.seed, 0),
             test=bins.apply(areas.with_coordinates()),
         )
+        ensembles = (grown[TreeSettings(mtry, variant.min_node)] for variant in variants)
         forecasts = (Forecast.from_errors(one.test, target - out_of_bag(one, target), self.level) for one in ensembles)
         return [forecast.on_original_scale(self.log).value for forecast in forecasts]

@@ -28,11 +28,13 @@ class Factor:
 
     def whiten(self, right: Floats) -> Floats:
         """The first half of a solve: Y with Y'Y = right' inv(A) right."""
-        return _forward(self.starts, self.rows, self.values, self.pivots, self.order, right)
+        kernel = _forward_one if right.shape[1] == 1 else _forward
+        return kernel(self.starts, self.rows, self.values, self.pivots, self.order, right)
 
     def colour(self, white: Floats) -> Floats:
         """The second half of a solve. It turns standard normal columns into draws with covariance inv(A)."""
-        return _backward(self.starts, self.rows, self.values, self.pivots, self.order, white)
+        kernel = _backward_one if white.shape[1] == 1 else _backward
+        return kernel(self.starts, self.rows, self.values, self.pivots, self.order, white)
 
     def solve(self, right: Floats) -> Floats:
         return self.colour(self.whiten(np.ascontiguousarray(right.reshape(len(right), -1)))).reshape(right.shape)
@@ -111,6 +113,29 @@ def _backward(starts: Ints, rows: Ints, values: Floats, pivots: Floats, order: I
                 total[c] -= value * out[row, c]
         for c in range(width):
             out[order[j], c] = total[c]
+    return out
+
+
+# For one column, which is half of all solves, setting up the loop over columns costs more than the arithmetic.
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def _forward_one(starts: Ints, rows: Ints, values: Floats, pivots: Floats, order: Ints, right: Floats) -> Floats:
+    out = right[:, 0][order]
+    for j in range(len(out)):
+        known = out[j]
+        out[j] *= 1.0 / np.sqrt(pivots[j])
+        for p in range(starts[j], starts[j + 1]):
+            out[rows[p]] -= values[p] * known
+    return out.reshape(-1, 1)
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def _backward_one(starts: Ints, rows: Ints, values: Floats, pivots: Floats, order: Ints, white: Floats) -> Floats:
+    ordered, out = np.empty(len(white)), np.empty((len(white), 1))
+    for j in range(len(white) - 1, -1, -1):
+        total = white[j, 0] * (1.0 / np.sqrt(pivots[j]))
+        for p in range(starts[j], starts[j + 1]):
+            total -= values[p] * ordered[rows[p]]
+        ordered[j] = out[order[j], 0] = total
     return out
 
 

@@ -10,8 +10,9 @@ from distcar.arrays import Floats
 from distcar.compute import Compute
 from distcar.data.study import Study
 from distcar.errors import InputError
-from distcar.forest.grow import Ensemble, TreeSettings, grow_nested
+from distcar.forest.grow import Ensemble, TreeSettings
 from distcar.graph import Graph
+from distcar.models.ensembles import grow_grid
 from distcar.models.erf.base import TUNING, ErfEstimator, listed
 from distcar.models.erf.covariates import Columns, Confounders
 from distcar.models.erf.problem import Problem
@@ -57,12 +58,11 @@ class ForestErfEstimator(ErfEstimator):
         sizes = listed(self.min_node) or list(self.default_min_nodes)
         if len(mtrys) == len(sizes) == 1:
             return TreeSettings(mtrys[0], sizes[0])
-        trees = range(max(self.trees // TUNING_SHARE, FEWEST_TUNING_TREES))
-        tasks = [(columns.binned, response, mtry, sizes, (self.seed, TUNING), trees, weights) for mtry in mtrys]
+        trees, seed = max(self.trees // TUNING_SHARE, FEWEST_TUNING_TREES), (self.seed, TUNING)
+        grown = grow_grid(compute, columns.binned, response, mtrys, sizes, trees=trees, seed=seed, weights=weights)
         errors = {
-            TreeSettings(mtry, size): float(weights @ (response - out_of_bag(forest, response, weights)) ** 2)
-            for mtry, forests in zip(mtrys, compute.map("forest", grow_nested, tasks), strict=True)
-            for size, forest in zip(sizes, forests, strict=True)
+            settings: float(weights @ (response - out_of_bag(forest, response, weights)) ** 2)
+            for settings, forest in grown.items()
         }
         if last is not None:
             errors[last] *= 1 - WORTH_A_CHANGE
