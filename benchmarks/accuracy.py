@@ -8,7 +8,6 @@ that folder after changing a model.
 
 import argparse
 import json
-import re
 import tempfile
 import time
 import warnings
@@ -18,6 +17,7 @@ import accuracy_peers as peers
 import accuracy_sets as sets
 import numpy as np
 import pandas as pd
+from pages import markdown, publish
 
 from distcar import DistcarWarning, InputError, Linear, make_model
 from distcar.compute import Compute, Inline, one_blas_thread
@@ -118,11 +118,11 @@ def table(problem: sets.Problem, models: list[str], folder: Path) -> pd.DataFram
     return scores.join(gap_to_best(held_out, scores["rmse"].idxmin(), "id").set_index("model")).sort_values("rmse")
 
 
-def markdown(tables: dict[str, pd.DataFrame]) -> str:
+def side_by_side(tables: dict[str, pd.DataFrame]) -> str:
     """One row for each model that has finished a data set."""
     tables = {name: scores for name, scores in tables.items() if len(scores)}
     headings = [heading for name in tables for heading in (f"{name.title()} RMSE", "gap ± se", "coverage", "CPU s")]
-    lines = [["model", *headings], ["---", *["---:"] * len(headings)]]
+    lines = []
     for model in dict.fromkeys(model for scores in tables.values() for model in scores.index):
         cells = [f"`{model}`"]
         for scores in tables.values():
@@ -134,7 +134,7 @@ def markdown(tables: dict[str, pd.DataFrame]) -> str:
             coverage = "" if np.isnan(row.coverage) else f"{row.coverage:.3f}"
             cells += [f"{row.rmse:,.0f}", gap, coverage, f"{row.cpu_seconds:.{0 if row.cpu_seconds >= 10 else 1}f}"]
         lines.append(cells)
-    return "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
+    return markdown(["model", *headings], lines)
 
 
 def main() -> None:
@@ -159,9 +159,7 @@ def main() -> None:
         except OutOfTimeError:
             print("Out of time; run again to carry on.")
         tables[name] = table(problem, models, folder)
-    print(markdown(tables))
-    if args.write:
-        args.write.write_text(re.sub(r"(?m)(^\|.*\n)+", markdown(tables), args.write.read_text(), count=1))
+    publish([side_by_side(tables)], args.write)
 
 
 if __name__ == "__main__":

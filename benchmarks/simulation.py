@@ -1,0 +1,82 @@
+"""The simulation study on the paper's map, the central belt of Scotland, as the tables of docs/simulation.md.
+
+The fits are kept in --cache, so a run that is stopped carries on where it was. Empty it after changing a method.
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+from commands import distcar
+from pages import markdown, publish
+
+COUNCILS = (
+    "Glasgow City,City of Edinburgh,North Lanarkshire,West Lothian,Renfrewshire,Falkirk,East Lothian,"
+    "East Dunbartonshire,East Renfrewshire,West Dunbartonshire,Midlothian"
+)
+# The paper's Table 1, for the spatial exposure: coverage in percent, and mean width.
+PAPER = {
+    "rare-good": {"glmm": (84, 0.090), "spar-forest": (99, 0.069), "one-pass": (94, 0.054)},
+    "common-good": {"glmm": (56, 0.048), "spar-forest": (98, 0.023), "one-pass": (84, 0.024)},
+    "rare-poor": {"glmm": (83, 0.086), "spar-forest": (93, 0.068), "one-pass": (88, 0.075)},
+    "common-poor": {"glmm": (61, 0.050), "spar-forest": (80, 0.045), "one-pass": (63, 0.045)},
+    "linear-confounders": {"glmm": (94, 0.019), "spar-forest": (99, 0.023), "one-pass": (91, 0.022)},
+}
+SIGMOIDAL = [f"{name}-sigmoidal" for name in PAPER if name != "linear-confounders"]
+ADDED = ["no-effect", "small-counts", "additive", "thresholds", "interactions", "ridges"]
+METHODS = ["debiased", "spar-forest", "glmm", "one-pass"]
+MEASURES = {"bias": 1000, "rmse": 1000, "coverage": 100, "width": 1000}
+
+
+def study(out: Path, places: list[object], scenarios: list[str], methods: list[str]) -> pd.DataFrame:
+    chosen = ["--scenarios", ",".join(scenarios), "--method", ",".join(methods)]
+    distcar("simulate", *places, *chosen, "--ray", "local", "--out", out)
+    return pd.read_csv(out / "study.csv")
+
+
+def table(scores: pd.DataFrame, *, with_paper: bool = False) -> str:
+    """A row for each scenario and method, with the two exposures side by side."""
+    rows = []
+    for (scenario, method), both in scores.groupby(["scenario", "method"], sort=False):
+        cells = [f"`{scenario}`" if method == METHODS[0] else "", f"`{method}`"]
+        for exposure in ("spatial", "independent"):
+            row = both.set_index("exposure").loc[exposure]
+            for name, unit in MEASURES.items():
+                digits = 0 if name == "coverage" else 1
+                error = "" if name == "width" else f" ({unit * row[f'{name}_error']:.{digits}f})"
+                cells.append(f"{unit * row[name]:z.{digits}f}{error}")
+            if with_paper and exposure == "spatial":
+                coverage, width = PAPER[scenario].get(method, (None, None))
+                cells.append(f"{coverage}; {1000 * width:.0f}" if coverage else "")
+        rows.append(cells)
+    rest = ["RMSE", "coverage", "width"]
+    paper = ["paper's coverage; width"] * with_paper
+    return markdown(["scenario", "method", "spatial: bias", *rest, *paper, "independent: bias", *rest], rows, text=2)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
+    parser.add_argument("--cache", type=Path, default=Path(tempfile.gettempdir()) / "distcar-simulation")
+    parser.add_argument("--write", type=Path, help="a page whose last tables are replaced by the results")
+    args = parser.parse_args()
+    folder = args.data / "scotland_data_zones"
+    zones = pd.read_csv(folder / "health_2022.csv.gz")
+    args.cache.mkdir(parents=True, exist_ok=True)
+    belt = args.cache / "belt.csv"
+    zones.loc[zones["council"].isin(COUNCILS.split(",")), ["dz", "easting", "northing"]].to_csv(belt, index=False)
+    places = [belt, "--id", "dz", "--coords", "easting,northing", "--graph", folder / "zones.gal"]
+
+    out = args.cache / "belt"
+    linear, sigmoidal = study(out, places, list(PAPER), METHODS), study(out, places, SIGMOIDAL, METHODS)
+    added = study(out, places, ADDED, METHODS[:3])
+    small = study(args.cache / "small", ["--areas", 200], ["common-good", "common-poor", "additive"], METHODS[:2])
+    tables = [table(linear, with_paper=True), table(sigmoidal), table(added), table(small)]
+    every = pd.concat([linear, sigmoidal, added, small])
+    print(f"{every['failed'].sum()} fits failed; the least share that converged is {every['converged'].min():.2f}.")
+    publish(tables, args.write, first=-len(tables))
+
+
+if __name__ == "__main__":
+    main()
