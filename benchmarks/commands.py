@@ -7,6 +7,8 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+from distcar.compute.threads import available_cores
+
 COUNTY_OUTCOMES = dict.fromkeys(("injury", "motor_vehicle", "suicide", "firearm", "overdose", "homicide"), 10)
 COUNTY_OUTCOMES["premature"] = 20
 COUNTY_CONFOUNDERS = (
@@ -20,6 +22,12 @@ class Run:
     seconds: float
     cpu_seconds: float
     peak_gib: float
+
+    @property
+    def serial_seconds(self) -> float:
+        """The time in which only one core had work, if at all other times every core had."""
+        cores = available_cores()
+        return (cores * self.seconds - self.cpu_seconds) / max(cores - 1, 1)
 
 
 def distcar(*arguments: object) -> Run:

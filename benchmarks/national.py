@@ -11,13 +11,22 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from commands import distcar
+from pages import markdown
 
 from distcar import Summary
 
 TRACTS = 83_776
 EFFECT = 0.02
 CONFOUNDERS = [f"z{number}" for number in range(20)]
-RUNS = ["8378:1:spar-forest", "83776:1:spar-forest", "83776:1:debiased", "83776:4:spar-forest", "240000:1:spar-forest"]
+RUNS = [
+    "8378:1:spar-forest:250",
+    "8378:1:spar-forest",
+    "8378:1:spar-forest:4000",
+    "83776:1:spar-forest",
+    "83776:1:debiased",
+    "83776:4:spar-forest",
+    "240000:1:spar-forest",
+]
 
 
 def smooth_field(random: np.random.Generator, places: np.ndarray, degrees: float) -> np.ndarray:
@@ -51,10 +60,8 @@ def main() -> None:
     parser.add_argument("runs", nargs="*", default=RUNS)
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     args = parser.parse_args()
-    print(
-        f"| areas | outcomes | method | trees | time | CPU | peak memory | iterations | coefficient (true: {EFFECT}) |"
-    )
-    print("| --- " * 9 + "|")
+    headings = ["areas", "outcomes", "method", "trees", "time", "CPU", "serial", "peak memory", "iterations"]
+    print(markdown([*headings, f"coefficient ± sd (true: {EFFECT})"], [], text=0), end="")
     for run in args.runs:
         areas, outcomes, method, trees = [*run.split(":"), "1000"][:4]
         with tempfile.TemporaryDirectory() as scratch:
@@ -70,7 +77,8 @@ def main() -> None:
             rounds = ", ".join(map(str, summary.table("fit")["iterations"]))
         print(
             f"| {int(areas):,} | {outcomes} | {method} | {int(trees):,} | {cost.seconds:.0f} s "
-            f"| {cost.cpu_seconds:.0f} s | {cost.peak_gib:.1f} GiB | {rounds} | {found} |",
+            f"| {cost.cpu_seconds:.0f} s | {cost.serial_seconds:.0f} s | {cost.peak_gib:.1f} GiB "
+            f"| {rounds} | {found} |",
             flush=True,
         )
 
