@@ -23,8 +23,9 @@ RUNS = [
     "8378:1:spar-forest",
     "8378:1:spar-forest:4000",
     "83776:1:spar-forest",
-    "83776:1:debiased",
     "83776:4:spar-forest",
+    "83776:1:debiased",
+    "83776:4:debiased",
     "240000:1:spar-forest",
 ]
 

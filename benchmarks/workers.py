@@ -54,13 +54,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     parser.add_argument("--trees", type=int, default=300)
+    parser.add_argument("--repeats", type=int, default=3, help="the shortest counts, as the first pays for imports")
     args = parser.parse_args()
     runs: dict[str, list[tuple[float, pd.DataFrame]]] = {}
     for ray, workers in (("local", 1), ("local", 2), (None, 2)):
         with open_backend(ray, workers) as backend:
             warm_up(args.data, backend)
             for name, settings in jobs(args.data, args.trees).items():
-                runs.setdefault(name, []).append(fit(settings, backend))
+                repeats = [fit(settings, backend) for _ in range(args.repeats)]
+                print(f"{name}, ray={ray}, workers={workers}:", *(f"{seconds:.1f} s" for seconds, _ in repeats))
+                runs.setdefault(name, []).append(min(repeats, key=lambda run: run[0]))
     print("| job | 1 Ray worker | 2 Ray workers | 2 threads | gain | Ray over threads | same numbers |")
     print("| --- " * 7 + "|")
     for name, ((one, first), (two, second), (threads, third)) in runs.items():
