@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from distcar.arrays import Floats
-from distcar.report.marks import INK, MUTED, RULE, Area, Dots, Line, Mark, Text, fit_text, text_width
+from distcar.report.lettering import fit_text, text_width
+from distcar.report.marks import INK, MUTED, RULE, Area, Dots, Line, Mark, Text
 from distcar.report.numbers import short
 
 TICK_SIZE = 11
@@ -135,4 +136,4 @@ def left_margin(scale: Scale) -> float:
 
 
 def heading(title: str, width: float) -> Text:
-    return Text(8, 14, fit_text(title, width - 12, 13), size=13, bold=True)
+    return Text(8, 14, fit_text(title, width - 12, 13, bold=True), size=13, bold=True)

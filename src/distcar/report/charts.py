@@ -8,7 +8,8 @@ import pandas as pd
 from distcar.arrays import Floats, Ints
 from distcar.report.axes import Axes, Box, Scale, heading, left_margin
 from distcar.report.figure import Figure
-from distcar.report.marks import BLUE, INK, MUTED, VERMILION, Mark, Text, fit_text, text_width
+from distcar.report.lettering import fit_text, text_width
+from distcar.report.marks import BLUE, INK, MUTED, VERMILION, Mark, Text
 from distcar.report.numbers import number, percent
 
 HALF_WIDTH = 480

@@ -9,7 +9,8 @@ from distcar.report import marks as ink
 from distcar.report.axes import Axes, Box, Scale, heading, left_margin
 from distcar.report.charts import HALF_WIDTH, ROW
 from distcar.report.figure import Figure
-from distcar.report.marks import Area, Line, Mark, Text, fit_text, text_width
+from distcar.report.lettering import fit_text, text_width
+from distcar.report.marks import Area, Line, Mark, Text
 from distcar.report.numbers import interval, percent, short
 
 FULL_WIDTH = 960
@@ -25,8 +26,8 @@ def forest_plot(title: str, effects: pd.DataFrame, level: float) -> Figure:
     """The relative risks of one exposure: a row for each model, in bands by outcome."""
     several_shapes = effects["shape"].nunique() > 1
     models = (effects["method"] + ", " + effects["shape"] if several_shapes else effects["method"]).tolist()
-    outcomes = [fit_text(name, 230) for name in effects["outcome"]]
-    model_left = 28 + max(map(text_width, outcomes))
+    outcomes = [fit_text(name, 260, bold=True) for name in effects["outcome"]]
+    model_left = 24 + max(text_width(name, bold=True) for name in outcomes)
     left, top = model_left + max(map(text_width, models)) + 14, 52
     adjusted = "q_value" in effects and effects["outcome"].nunique() > 1
     texts = [interval(row.rr, row.lower, row.upper) for row in effects.itertuples()]

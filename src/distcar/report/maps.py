@@ -11,7 +11,8 @@ from distcar.arrays import Floats, Ints
 from distcar.report.axes import Box, heading
 from distcar.report.basemap import DETAIL, Basemap
 from distcar.report.figure import Figure
-from distcar.report.marks import INK, MUTED, Area, Line, Mark, Raster, Text, fit_text, text_width
+from distcar.report.lettering import fit_text, text_width
+from distcar.report.marks import INK, MUTED, Area, Line, Mark, Raster, Text
 from distcar.report.numbers import short
 
 # Samples of viridis and magma (van der Walt and Smith), and of ColorBrewer's RdBu (Brewer).

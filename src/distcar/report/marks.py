@@ -62,16 +62,3 @@ class Raster:
 
 
 Mark: TypeAlias = Line | Area | Dots | Text | Raster
-
-
-def text_width(text: str, size: float = TEXT_SIZE) -> float:
-    """A generous guess: the reader's browser chooses the font."""
-    return size * sum(1.0 if ord(char) > 0x2E7F else 0.72 if char.isupper() else 0.56 for char in text)
-
-
-def fit_text(text: str, room: float, size: float = TEXT_SIZE) -> str:
-    """Cut out the middle if need be, since long names tend to differ at their ends."""
-    if text_width(text, size) <= room:
-        return text
-    keep = max(int(len(text) * room / text_width(text, size)) - 2, 2)
-    return f"{text[: keep - keep // 2]}…{text[-(keep // 2) :]}"

@@ -12,7 +12,7 @@ from distcar.report.marks import Area, Dots, Line, Mark, Raster, Text
 
 PIXELS_PER_INCH = 96
 POINTS_PER_PIXEL = 72 / PIXELS_PER_INCH
-# matplotlib's own font is wider than the one that the figures were laid out for.
+# Brings matplotlib's own font, which is wide, to about the size of Helvetica in the page.
 FONT_SCALE = 0.9
 
 
