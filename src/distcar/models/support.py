@@ -38,8 +38,9 @@ class Support:
                 unlike |= outside
                 columns.append(name)
         if columns:
+            lie = "lies far outside its range" if len(columns) == 1 else "lie far outside their ranges"
             found.append(
-                f"{some_of(columns)} lies far outside its range in the training areas for {unlike.sum():,} of the "
+                f"{some_of(columns)} {lie} in the training areas for {unlike.sum():,} of the "
                 f"areas to predict ({some_of(sample.ids[unlike])}). Their intervals may be too narrow."
             )
         if self.corners is not None and sample.points is not None:

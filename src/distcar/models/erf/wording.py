@@ -22,7 +22,9 @@ def ratio_with_interval(ratio: float, lower: float, upper: float, level: float) 
 def _direction(ratio: float, lower: float, upper: float, outcome: str) -> str:
     if lower <= 1 <= upper:
         return f"no clear change in the risk of {outcome}"
-    return f"a {100 * abs(ratio - 1):.3g}% {'higher' if ratio > 1 else 'lower'} risk of {outcome}"
+    change = f"{100 * abs(ratio - 1):.3g}"
+    article = "an" if change[0] == "8" or change.partition(".")[0] in ("11", "18") else "a"
+    return f"{article} {change}% {'higher' if ratio > 1 else 'lower'} risk of {outcome}"
 
 
 def describe_effect(problem: Problem, exposure: Exposure, method: str, effect: pd.Series, level: float) -> str:
