@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 from commands import county_job
+from pages import markdown
 
 from distcar.compute import Backend, Compute, one_blas_thread
 from distcar.data.study import load_study
@@ -54,7 +55,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     parser.add_argument("--trees", type=int, default=300)
-    parser.add_argument("--repeats", type=int, default=3, help="the shortest counts, as the first pays for imports")
+    parser.add_argument("--repeats", type=int, default=3, help="of each job; the shortest time counts")
     args = parser.parse_args()
     runs: dict[str, list[tuple[float, pd.DataFrame]]] = {}
     for ray, workers in (("local", 1), ("local", 2), (None, 2)):
@@ -64,14 +65,13 @@ def main() -> None:
                 repeats = [fit(settings, backend) for _ in range(args.repeats)]
                 print(f"{name}, ray={ray}, workers={workers}:", *(f"{seconds:.1f} s" for seconds, _ in repeats))
                 runs.setdefault(name, []).append(min(repeats, key=lambda run: run[0]))
-    print("| job | 1 Ray worker | 2 Ray workers | 2 threads | gain | Ray over threads | same numbers |")
-    print("| --- " * 7 + "|")
+    rows = []
     for name, ((one, first), (two, second), (threads, third)) in runs.items():
+        times = [f"{seconds:.1f} s" for seconds in (one, two, threads)]
         same = "yes" if first.equals(second) and first.equals(third) else "NO"
-        print(
-            f"| {name} | {one:.1f} s | {two:.1f} s | {threads:.1f} s "
-            f"| {one / two:.2f} | {two / threads - 1:+.0%} | {same} |"
-        )
+        rows.append([name, *times, f"{one / two:.2f}", f"{two / threads - 1:+.0%}", same])
+    headings = ["job", "1 Ray worker", "2 Ray workers", "2 threads", "gain", "Ray over threads", "same numbers"]
+    print(markdown(headings, rows))
 
 
 if __name__ == "__main__":
