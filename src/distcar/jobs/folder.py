@@ -5,7 +5,7 @@ import json
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -58,6 +58,29 @@ def result_folder(out: Path, *, overwrite: bool = False) -> Iterator[Path]:
         _flush(parent)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
+
+
+def write_optional(folder: Path, what: str, write: Callable[[Path], None]) -> list[str]:
+    """Add something that a finished fit is worth keeping without. Returns a warning, or none if all went well.
+
+    `write` is given an empty folder, whose files join those in `folder` only if it succeeds. Call this after the
+    tables are written: an output that fills the disk then gives its room back.
+    """
+    scratch = folder / f"{STAGING_PREFIX}optional"
+    scratch.mkdir()
+    try:
+        write(scratch)
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}".replace(f"{scratch}{os.sep}", "").rstrip(".")
+        remedy = "Install the missing package" if isinstance(error, ImportError) else "Put that right"
+        return [f"{what} could not be made ({cause}). The tables are complete. {remedy} and run the job again for it."]
+    else:
+        for name in files_in(scratch):
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (scratch / name).replace(folder / name)
+        return []
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def files_in(folder: Path) -> list[str]:

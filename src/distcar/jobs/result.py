@@ -12,6 +12,7 @@ import pandas as pd
 class Result:
     """`tables` become CSV files of those names; each of `files` writes itself to the path that it is given.
 
+    One of `files` that cannot be written is left out with a warning, so that it does not cost the fit.
     `findings` are sentences in plain words. `diagnostics` go into summary.json, so they hold JSON's types.
     """
 

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -17,7 +18,7 @@ from distcar.data.study import Study, load_study
 from distcar.graph.gal import write_gal
 from distcar.jobs.cautions import cautions
 from distcar.jobs.cost import Cost, check_memory, estimate_cost, machine_memory
-from distcar.jobs.folder import check_destination, result_folder
+from distcar.jobs.folder import check_destination, result_folder, write_optional
 from distcar.jobs.geopackage import write_geopackage
 from distcar.jobs.overview import describe_study, graphs_used
 from distcar.jobs.placement import open_backend
@@ -108,12 +109,7 @@ def _write_results(folder: Path, prepared: Prepared, result: Result) -> dict[str
     tables = dict(result.tables)
     if isinstance(spec, ErfSpec):
         tables["exposures"] = exposure_table({name: study.numbers(name, "exposure") for name in spec.exposure})
-    for name, write in result.files.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        write(folder / name)
     graphs = graphs_used(spec, study, result.diagnostics)
-    for name, used in graphs.items():
-        write_gal(folder / name, used.graph, used.ids)
     summary: dict[str, Any] = {
         "finished": datetime.now(UTC).isoformat(timespec="seconds"),
         "findings": result.findings,
@@ -126,19 +122,23 @@ def _write_results(folder: Path, prepared: Prepared, result: Result) -> dict[str
         "diagnostics": plain(result.diagnostics),
         "tables": {name: write_sheet(folder / f"{name}.csv", table) for name, table in tables.items()},
     }
-    drawings: dict[str, Callable[[], None]] = {
-        "The GeoPackage": lambda: write_geopackage(folder, study, tables),
-        "The report": lambda: write_report(
-            folder, Contents.of(summary, tables, Areas.of(study.ids, study.points, study.geometry))
+    files = {name: partial(write_gal, graph=used.graph, ids=used.ids) for name, used in graphs.items()}
+    optional: dict[str, Callable[[Path], None]] = {
+        **{name: partial(_write_file, name, write) for name, write in {**result.files, **files}.items()},
+        "The GeoPackage": lambda into: write_geopackage(into, study, tables),
+        # Last, so that it shows the warnings about the others.
+        "The report": lambda into: write_report(
+            into, Contents.of(summary, tables, Areas.of(study.ids, study.points, study.geometry))
         ),
     }
-    for name, draw in drawings.items():
-        try:
-            draw()
-        except (ArithmeticError, LookupError, TypeError, ValueError) as error:
-            # A night's fitting must not be lost to a value that a figure cannot show. A full disk still fails the job.
-            summary["warnings"].insert(0, f"{name} could not be made ({error!r}). The tables are complete.")
+    for what, write in optional.items():
+        summary["warnings"][:0] = write_optional(folder, what, write)
     return summary
+
+
+def _write_file(name: str, write: Callable[[Path], None], folder: Path) -> None:
+    (folder / name).parent.mkdir(parents=True, exist_ok=True)
+    write(folder / name)
 
 
 def _saved_model_hash(spec: JobSpec) -> dict[str, str]:
