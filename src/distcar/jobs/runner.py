@@ -122,9 +122,10 @@ def _write_results(folder: Path, prepared: Prepared, result: Result) -> dict[str
         "diagnostics": plain(result.diagnostics),
         "tables": {name: write_sheet(folder / f"{name}.csv", table) for name, table in tables.items()},
     }
-    files = {name: partial(write_gal, graph=used.graph, ids=used.ids) for name, used in graphs.items()}
+    files = dict(result.files)
+    files.update({name: partial(write_gal, graph=used.graph, ids=used.ids) for name, used in graphs.items()})
     optional: dict[str, Callable[[Path], None]] = {
-        **{name: partial(_write_file, name, write) for name, write in {**result.files, **files}.items()},
+        **{name: partial(_write_file, name, write) for name, write in files.items()},
         "The GeoPackage": lambda into: write_geopackage(into, study, tables),
         # Last, so that it shows the warnings about the others.
         "The report": lambda into: write_report(
