@@ -6,7 +6,7 @@ Each name is imported when it is first used, so that the command and the workers
 import importlib
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "client": ("Client",),

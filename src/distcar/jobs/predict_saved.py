@@ -1,10 +1,12 @@
 """The predict job with a saved model: nothing is fitted."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from distcar.archive import written_by
 from distcar.compute import Compute
 from distcar.data.study import Study
 from distcar.errors import InputError, some_of
@@ -24,6 +26,7 @@ HONOURED = {*StudySpec.model_fields, "kind", "target", "from_model"}
 class Plan:
     spec: PredictSpec
     model: Predictor[Any]
+    saved_by: str
     sample: Sample
     notes: list[str]
 
@@ -43,7 +46,7 @@ def plan(spec: PredictSpec, study: Study) -> Plan:
 
     settings = {name: [value] for name, value in model.get_params().items() if name in TUNABLE and value is not None}
     resolved = {"target": [target], "model": model.name, "features": fitted.features, "log": model.log, **settings}
-    return Plan(spec.model_copy(update=resolved), model, sample, [])
+    return Plan(spec.model_copy(update=resolved), model, written_by(Path(spec.from_model)), sample, [])
 
 
 def run(plan: Plan, compute: Compute) -> Result:
@@ -54,7 +57,7 @@ def run(plan: Plan, compute: Compute) -> Result:
         f"The saved {model.name} model, fitted on {model.fitted_.areas:,} areas, predicted {name} for "
         f"{len(sample):,} areas. The median prediction is {amount(float(np.median(found.value)))}."
     ]
-    diagnostics: dict[str, Any] = {"model": model.name, "areas_predicted": len(sample)}
+    diagnostics: dict[str, Any] = {"model": model.name, "saved_by": plan.saved_by, "areas_predicted": len(sample)}
     if sample.known.any():
         scores = diagnostics["scores"] = score(predictions[sample.known])
         findings.append(

@@ -156,7 +156,7 @@ class Predictor(Estimator, Generic[State]):
 
     def save(self, path: str | Path) -> None:
         """Write the fitted model, for `distcar.load_model`. The file holds no code."""
-        write_archive(Path(path), {"model_format": MODEL_FORMAT_VERSION, **self.to_record()})
+        write_archive(Path(path), {"model_format": MODEL_FORMAT_VERSION, **self.to_record()}, lasting=True)
 
     @property
     def parameters_(self) -> pd.DataFrame | None:

@@ -20,7 +20,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distcar.archive import storable
+from distcar.archive import checkpointed, storable
 from distcar.arrays import Floats
 from distcar.compute import Compute
 from distcar.evaluation.stack.boosting import Boosted, boost
@@ -33,7 +33,7 @@ BOOSTING_RATE = 0.1
 SUMMARY_FOREST_ROLE, BOOSTING_ROLE, CORRECTION_ROLE = 2, 3, 4
 
 
-@storable("auto.opinions")
+@checkpointed
 @dataclass(frozen=True)
 class Opinions:
     """Each member's predictions on the target's own scale, and columns that say how hard each area is."""

@@ -13,7 +13,7 @@ from itertools import combinations
 import numpy as np
 from scipy import sparse
 
-from distcar.archive import storable
+from distcar.archive import checkpointed
 from distcar.arrays import Bools, Floats
 from distcar.models.erf.regression import Response, Stepwise, standardised
 from distcar.models.erf.ridges import RidgeFinder
@@ -39,7 +39,7 @@ MOST_RIDGES = 5
 RIDGE_SHARE = 0.6
 
 
-@storable("erf-selection")
+@checkpointed
 @dataclass(frozen=True)
 class Selection:
     """`columns` are the chosen terms, standardised, and `uses` the confounders in each (-1 for a weighted sum).

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from pydantic import PositiveFloat
 
-from distcar.archive import storable
+from distcar.archive import checkpointed
 from distcar.arrays import Floats
 from distcar.compute import Compute
 from distcar.forest.grow import Ensemble, TreeSettings, grow, merge
@@ -25,7 +25,7 @@ from distcar.spec.base import Count
 TREES_PER_SAMPLE = 10
 
 
-@storable("spar-forest-round")
+@checkpointed
 @dataclass(frozen=True)
 class Round:
     """One pass of Steps 1 and 2. `confounding` is the paper's m-hat, and `error_variance` its sigma_m squared."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from distcar.archive import storable
+from distcar.archive import checkpointed
 from distcar.arrays import Floats
 from distcar.errors import FitError, InputError
 from distcar.graph import morans_i
@@ -35,7 +35,7 @@ class Estimate:
     warnings: tuple[str, ...] = ()
 
 
-@storable("erf-fit")
+@checkpointed
 @dataclass(frozen=True)
 class ErfFit:
     tables: dict[str, pd.DataFrame]

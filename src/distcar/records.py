@@ -1,0 +1,59 @@
+"""The format of saved models: every kind of record that one can hold, and its keys.
+
+Classes and their fields may be renamed or moved; these names may not, since users' saved models hold them.
+`archive.storable` refuses a class that does not match its entry here. A key can be added if its field has a default.
+"""
+
+_KEYS = {
+    "areas": "predictor field_variance risk statistics held_out",
+    "auto": "members weights calibration",
+    "auto.boosted": "bins trees start total_rate",
+    "auto.calibration": "forest local_share typical scores",
+    "auto.first-stage": "scale inputs target residuals slopes intercept trend metric forest spatial kriging",
+    "auto.inputs": "standardiser surroundings lagged",
+    "auto.kriging": "points traits residuals spacing parameters",
+    "auto.members": "first lifts summary_forest boosting correction",
+    "auto.standardiser": "shift centre scale low high",
+    "auto.surroundings": "points adjacency nodes",
+    "auto.target-scale": "log floor ceiling",
+    "auto.trend": "metric landmarks heights slopes intercept",
+    "car": "terms spatial",
+    "car-forest": "columns last forest_effects spatial_effects",
+    "car-forest-columns": "in_forest bins terms",
+    "car-forest-round": "forest spatial rmse",
+    "chains": "values diverging r_hat effective_size",
+    "draws": "coefficients field hyperparameters",
+    "eigenvector-maps": "knots reach weights offsets",
+    "encoder": "columns levels imputer kept components notes",
+    "exponential-correlation": "share reach",
+    "fit-statistics": "mean_deviance deviance_at_mean waic p_w",
+    "forest-on-eigenvectors": "maps forest",
+    "forest-on-lags": "points target lags forest",
+    "forest-on-splines": "basis forest",
+    "forest.bins": "cuts",
+    "forest.ensemble": "oob_sum oob_count test_sum n_trees gain trees",
+    "forest.trees": "n_features feature cut leaves",
+    "geographical-forest": "forest features target points",
+    "graph": "adjacency",
+    "grown-forest": "bins ensemble errors",
+    "imputer": "donors is_category mean sd",
+    "kriging-on-scores": "intercept slopes points correlation weights errors",
+    "least-squares": "terms centre coefficients spread noise_variance degrees_of_freedom",
+    "linear-terms": "columns names notes",
+    "marginals": "mean variance skewness",
+    "neighbourhood": "adjacency nodes points neighbours given",
+    "points": "xy on_sphere",
+    "principal-components": "group columns mean sd loadings explained",
+    "sites": "weights values",
+    "spatial-fit": "posterior kind neighbourhood centre unit",
+    "start": "hyperparameters sites",
+    "support": "ranges corners",
+    "surface-and-forest": "basis coefficients spread forest least_scale errors",
+    "thin-plate-basis": "knots centre scale bending tilt",
+    "fitted-model": "state encoder features keys on_sphere crs areas target_name support validation parameters notes "
+    "diagnostics tables",
+    "posterior": "names coefficients covariance hyperparameter_names nodes weights field_mean predictor_mean start "
+    "draws areas log_evidence chains",
+}
+
+RECORDS = {name: frozenset(keys.split()) for name, keys in _KEYS.items()}

@@ -1,0 +1,29 @@
+"""Fitting again gives a release's numbers.
+
+The tolerance is a thousandth of the release's interval, which allows for other processors and libraries. A number may
+differ only where the changelog records a corrected result.
+"""
+
+import numpy as np
+import pytest
+
+from tests.releases import cases
+
+SHARE_OF_INTERVAL = 1e-3
+
+
+def assert_close(now, then, columns):
+    allowed = SHARE_OF_INTERVAL * (then["upper"] - then["lower"]).to_numpy()[:, None]
+    np.testing.assert_array_less(np.abs(now[columns].to_numpy() - then[columns].to_numpy()) / allowed, 1)
+
+
+@pytest.mark.parametrize("case", cases.PREDICTORS)
+def test_predictions(release, areas, case):
+    then = cases.read(release / "predictions.csv").query("case == @case")
+    assert_close(cases.predictions(cases.fit_predictor(case, areas), areas), then, ["prediction", "lower", "upper"])
+
+
+@pytest.mark.parametrize("case", cases.ERFS)
+def test_curves_and_risks(release, areas, case):
+    then = cases.read(release / "erfs.csv").query("case == @case")
+    assert_close(cases.erf_numbers(case, areas), then, ["value", "lower", "upper"])
