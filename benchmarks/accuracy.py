@@ -21,9 +21,9 @@ from pages import markdown, publish
 
 from distcar import DistcarWarning, InputError, Linear, make_model
 from distcar.compute import Compute, Inline, one_blas_thread
-from distcar.evaluation.registry import MODELS
 from distcar.evaluation.scores import gap_to_best, score_by
-from distcar.evaluation.tuning import encode_fold
+from distcar.models.predict.folds import encode_fold
+from distcar.models.predict.registry import MODELS
 
 PEERS = {"lightgbm": peers.lightgbm, "gpboost": peers.gpboost}
 # The paper's number of iterations, beside the default.

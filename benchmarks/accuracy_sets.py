@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from distcar import Linear
-from distcar.evaluation.folds import make_folds, random_holdout
-from distcar.models.sample import Sample
+from distcar.models.predict.folds import make_folds, random_holdout
+from distcar.models.predict.sample import Sample
 
 NAMES = ("scotland", "california", "meuse")
 

@@ -13,8 +13,8 @@ import pandas as pd
 from commands import distcar
 
 from distcar.compute.threads import available_cores
-from distcar.data.features import Encoder
-from distcar.data.study import study_from_frame
+from distcar.data.assembly.study import study_from_frame
+from distcar.data.preparation.features import Encoder
 
 ITERATIONS, TREES, MTRY, MIN_NODE = 5, 1000, 25, 5
 RANGER = """

@@ -12,7 +12,7 @@ import numpy as np
 
 from distcar import Glmm
 from distcar.compute import one_blas_thread
-from distcar.data.study import load_study
+from distcar.data.assembly.study import load_study
 from distcar.posterior.laplace import fit_laplace
 from distcar.posterior.nuts import compiled, merge_chains, run_chain
 from distcar.posterior.result import FitOptions

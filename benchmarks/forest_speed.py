@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from distcar.data.features import Encoder
+from distcar.data.preparation.features import Encoder
 from distcar.forest.bins import Bins
 from distcar.forest.grow import TreeSettings, grow
 

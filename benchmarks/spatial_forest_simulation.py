@@ -17,8 +17,8 @@ from scipy.stats import zscore
 
 from distcar.compute import Compute, Inline
 from distcar.errors import DistcarWarning
-from distcar.evaluation.registry import make_model
 from distcar.graph import Points
+from distcar.models.predict.registry import make_model
 
 TRAINING, VALIDATION = 150, 200
 COVARIATE_SHARE = {"strong": 0.65, "weak": 0.35}

@@ -15,7 +15,7 @@ import accuracy_sets
 from distcar import CarForest, DistcarWarning
 from distcar.compute import Compute, Threads, one_blas_thread
 from distcar.evaluation.tuning import Recipe, search_grid
-from distcar.models.sample import Sample
+from distcar.models.predict.sample import Sample
 
 ITERATIONS = [1, 2, 3, 4, 5]
 WHOLE = {"neighbours": [3, 5, 7, 9], "mtry": [10, 20, 30, 40, 51], "min_node": [1, 5, 10], "iterations": ITERATIONS}

@@ -9,7 +9,7 @@ from commands import county_job
 from pages import markdown
 
 from distcar.compute import Backend, Compute, one_blas_thread
-from distcar.data.study import load_study
+from distcar.data.assembly.study import load_study
 from distcar.jobs import erf, predict
 from distcar.jobs.placement import open_backend
 from distcar.spec import parse_spec

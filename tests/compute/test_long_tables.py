@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distcar.compute.long_tables import expected_counts
-from distcar.data import long_files
+from distcar.data.preparation import long_files
 from distcar.errors import InputError
 
 COLUMNS = {"id": "area", "strata": ["age", "sex"], "population": "people", "outcomes": ["deaths"]}

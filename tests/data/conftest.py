@@ -1,6 +1,6 @@
 import pytest
 
-from distcar.data.study import load_study
+from distcar.data.assembly.study import load_study
 from distcar.spec import StudySpec
 
 

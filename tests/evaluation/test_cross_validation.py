@@ -8,9 +8,9 @@ import pytest
 from distcar import make_model
 from distcar.compute import Compute, Inline
 from distcar.evaluation.cross_validation import cross_predict
-from distcar.evaluation.registry import MODELS
 from distcar.evaluation.tuning import Recipe
-from distcar.models.sample import Sample
+from distcar.models.predict.registry import MODELS
+from distcar.models.predict.sample import Sample
 from tests.made_up_prices import PLACE, lattice, prices
 
 HELD = np.arange(1, 81, 4)

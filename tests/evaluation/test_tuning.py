@@ -4,9 +4,9 @@ from sklearn.model_selection import GridSearchCV
 
 from distcar import Car, CarForest, Forest, InputError, make_model, tune
 from distcar.compute import Compute, Inline, Threads
-from distcar.evaluation.folds import make_folds
-from distcar.evaluation.tuning import Recipe, Rung, encode_fold, plan_rungs, search_grid
-from distcar.models import car_forest
+from distcar.evaluation.tuning import Recipe, Rung, plan_rungs, search_grid
+from distcar.models.predict import car_forest
+from distcar.models.predict.folds import encode_fold, make_folds
 from tests.made_up_prices import PLACE, prices
 
 

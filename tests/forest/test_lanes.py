@@ -2,7 +2,7 @@ import numpy as np
 from numba import njit
 
 from distcar.forest import lanes
-from distcar.forest.sample import Sample, partition, summarise
+from distcar.forest.bootstrap import Bootstrap, partition, summarise
 
 
 @njit
@@ -38,7 +38,7 @@ def test_partition_and_summary_match_numpy_at_every_length():
     for size in range(2, 35):
         start, end = 3, 3 + size
         codes = random.permutation(2 * (end + 1)).reshape(-1, 2).astype(np.uint16)
-        sample = Sample.sized(end)
+        sample = Bootstrap.sized(end)
         sample.place[:end] = 2 * np.arange(end)
         sample.repeats[:end], sample.weight[:end], sample.response[:end] = random.uniform(1, 2, (3, end))
         before = np.array(sample)[:, :end]

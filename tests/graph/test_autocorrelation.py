@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from distcar.data.study import load_study
+from distcar.data.assembly.study import load_study
 from distcar.graph import Points, morans_i, nearest_graph
 from distcar.graph.lisa import CLUSTERS, NOT_TESTED, lisa
 from distcar.spec import StudySpec
@@ -54,7 +54,7 @@ def test_the_published_morans_i_of_glasgow_prices(reference_data):
     design = pd.get_dummies(study.table[["crime", "rooms", "sales", "driveshop", "type"]]).to_numpy(dtype=float)
     response = np.log(study.numbers("price", "target"))
     residuals = response - design @ np.linalg.lstsq(design, response)[0]
-    assert morans_i(residuals, study.graph.adjacency) == pytest.approx((0.30141, 0.001), abs=1e-5)
+    assert morans_i(residuals, study.geography.graph.adjacency) == pytest.approx((0.30141, 0.001), abs=1e-5)
 
 
 def test_local_p_values_approach_those_of_every_possible_neighbourhood():

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from distcar import ErfSpec, PredictSpec
-from distcar.data.study import study_from_frame
+from distcar.data.assembly.study import study_from_frame
 from distcar.jobs.cautions import cautions
 
 SIZE = 300

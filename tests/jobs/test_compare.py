@@ -3,7 +3,7 @@ import pytest
 
 from distcar import CompareSpec, InputError, Linear
 from distcar.compute import Compute
-from distcar.data.study import study_from_frame
+from distcar.data.assembly.study import study_from_frame
 from distcar.jobs import compare
 from tests.made_up_prices import PLACE, hide, lattice, prices
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from distcar import InputError
-from distcar.data.study import study_from_frame
+from distcar.data.assembly.study import study_from_frame
 from distcar.jobs.cost import GIB, estimate_cost
 from distcar.jobs.runner import prepare
 from distcar.spec import parse_spec

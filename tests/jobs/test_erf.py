@@ -4,7 +4,7 @@ import pytest
 
 from distcar import FitError, InputError
 from distcar.compute import Compute, Inline, Threads
-from distcar.data.study import study_from_frame
+from distcar.data.assembly.study import study_from_frame
 from distcar.jobs import erf
 from distcar.models.erf.glmm import Glmm
 from distcar.spec import parse_spec

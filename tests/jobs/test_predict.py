@@ -5,7 +5,7 @@ import pytest
 import distcar
 from distcar import CarForest, FitError, InputError, Linear, PredictSpec, load_model
 from distcar.compute import Compute
-from distcar.data.study import study_from_frame
+from distcar.data.assembly.study import study_from_frame
 from distcar.jobs import predict
 from tests.made_up_prices import PLACE, hide, lattice, prices
 

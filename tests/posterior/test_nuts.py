@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from distcar.compute import Compute, Inline
-from distcar.models.engines import Sampling, fit_posterior
+from distcar.models.parts.engines import Sampling, fit_posterior
 from distcar.posterior.laplace import fit_laplace
 from distcar.posterior.model import Bym2, Gaussian, LatentModel, Leroux, Linear, Penalised, Poisson
 from distcar.posterior.random_walk import RandomWalk

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from distcar.data.study import load_study
+from distcar.data.assembly.study import load_study
 from distcar.graph import morans_i
 from distcar.posterior.fields import structure_of
 from distcar.posterior.laplace import fit_laplace
@@ -20,7 +20,7 @@ ARCSINE = Prior("beta", (0.5, 0.5))
 
 def read(folder, table, graph, key):
     study = load_study(StudySpec(table=str(folder / table), graph=str(folder / graph), id=key))
-    return study.table, study.graph.adjacency
+    return study.table, study.geography.graph.adjacency
 
 
 def assert_coefficients(posterior, means, sds):

@@ -12,7 +12,7 @@ from PIL import Image, ImageColor
 from distcar.graph import Points
 from distcar.report import maps
 from distcar.report.axes import Scale
-from distcar.report.contents import Areas, Contents
+from distcar.report.contents import Contents, Places
 from distcar.report.document import write_report
 from distcar.report.marks import Raster
 from distcar.report.numbers import interval
@@ -28,7 +28,7 @@ def test_each_shape_gets_its_own_colour_with_north_up_and_holes_open():
     enclave, lake = shapely.box(1, 7, 3, 9), shapely.box(7, 7, 9, 9)
     north, south = shapely.box(0, 5, 10, 10) - enclave - lake, shapely.box(0, 0, 10, 5)
     shapes = geopandas.GeoSeries([enclave, shapely.Polygon(), north, south], crs=27700)
-    areas = Areas.of(np.array(["enclave", "empty", "north", "south"]), None, shapes)
+    areas = Places.of(np.array(["enclave", "empty", "north", "south"]), None, shapes)
     values = areas.align(pd.DataFrame({"id": ["north", "enclave"], "value": [2.0, 0.0]}), "value")
     figure = maps.choropleth(areas.basemap, maps.by_breaks(values, [1], ["#0000ff", "#ff0000"]), "")
     places = {(0.2, 0.2): "#0000ff", (0.5, 0.2): "#ff0000", (0.8, 0.2): "#ffffff", (0.5, 0.8): maps.NO_VALUE}
@@ -38,20 +38,20 @@ def test_each_shape_gets_its_own_colour_with_north_up_and_holes_open():
 
 def test_a_distant_island_moves_to_the_inset_and_is_not_lost():
     xy = np.vstack([np.random.default_rng(0).uniform(size=(300, 2)), [[20, 20]]])
-    basemap = Areas(np.arange(301), Points(xy)).basemap
+    basemap = Places(np.arange(301), Points(xy)).basemap
     assert basemap.is_overview and 300 in basemap.inset
     assert set(np.unique(basemap.rows)) == {-1, *range(300)}
 
 
 def test_areas_across_the_180th_meridian_stay_side_by_side():
     shapes = geopandas.GeoSeries([shapely.box(178, -18, 180, -16), shapely.box(-180, -18, -178, -16)], crs=4326)
-    rows = Areas.of(np.array(["west", "east"]), None, shapes).basemap.rows
+    rows = Places.of(np.array(["west", "east"]), None, shapes).basemap.rows
     assert rows[len(rows) // 2, [rows.shape[1] // 4, 3 * rows.shape[1] // 4]].tolist() == [0, 1]
 
 
 @pytest.mark.parametrize("xy", [np.zeros((1, 2)), np.ones((30, 2)), np.column_stack([np.arange(700), np.zeros(700)])])
 def test_points_with_no_extent_are_still_drawn(xy):
-    assert Areas(np.arange(len(xy)), Points(xy)).basemap.rows.max() == len(xy) - 1
+    assert Places(np.arange(len(xy)), Points(xy)).basemap.rows.max() == len(xy) - 1
 
 
 @given(
@@ -102,7 +102,7 @@ def test_many_outcomes_at_national_size_make_a_small_page(results, tmp_path):
     contents = Contents(
         erf.spec | {"outcome": outcomes},
         tables,
-        Areas(ids, Points(rng.uniform(size=(size, 2)) * [8, 7])),
+        Places(ids, Points(rng.uniform(size=(size, 2)) * [8, 7])),
         diagnostics=erf.diagnostics,
         study={"areas": size},
         versions={"distcar": "0"},

@@ -11,7 +11,7 @@ from distcar.jobs.settings import read_job_file
 if TYPE_CHECKING:
     import pandas as pd
 
-    from distcar.data.study import Study
+    from distcar.data.assembly.geography import Geography
     from distcar.jobs.cost import Cost
 
 
@@ -32,7 +32,7 @@ def check(job: str) -> None:
     say()
     _show_columns(describe_columns(spec, study))
     say()
-    say(_locations(study), lead="Locations: ")
+    say(_locations(study.geography), lead="Locations: ")
     for used in graphs_used(spec, study, {}).values():
         say(_graph(used.facts()), lead="Graph: ")
     say(_cost(prepared.cost), lead="Estimated cost: ")
@@ -50,12 +50,12 @@ def _show_columns(columns: "pd.DataFrame") -> None:
         click.echo(f"  {name:{widths[0]}}  {role:{widths[1]}}  {kind:{widths[2]}}  {missing:>7}")
 
 
-def _locations(study: "Study") -> str:
-    if study.points is None:
-        return "none, so there will be no maps." if study.geometry is None else "boundaries, some of them empty."
-    system = "longitude and latitude" if study.points.on_sphere else "coordinates on a plane"
-    shapes = "centroids" if study.geometry is None else "boundaries"
-    return f"{shapes}, as {system}{f' ({study.crs})' if study.crs and len(study.crs) < 30 else ''}."
+def _locations(geography: "Geography") -> str:
+    if geography.points is None:
+        return "none, so there will be no maps." if geography.geometry is None else "boundaries, some of them empty."
+    system = "longitude and latitude" if geography.points.on_sphere else "coordinates on a plane"
+    shapes = "centroids" if geography.geometry is None else "boundaries"
+    return f"{shapes}, as {system}{f' ({geography.crs})' if geography.crs and len(geography.crs) < 30 else ''}."
 
 
 def _graph(facts: dict[str, Any]) -> str:

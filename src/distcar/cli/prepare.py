@@ -13,8 +13,8 @@ from distcar.jobs.settings import split_list
 from distcar.spec.base import StudySpec, TableSpec
 
 if TYPE_CHECKING:
-    from distcar.data.prepared import Prepared
-    from distcar.data.study import Study
+    from distcar.data.assembly.study import Study
+    from distcar.data.preparation.prepared import PreparedTable
 
 Command = Callable[..., None]
 
@@ -80,8 +80,8 @@ def expected(out: Path, overwrite: bool, join: str | None, outcome: list[str], *
 @_table_in_table_out
 def grid(out: Path, overwrite: bool, join: str | None, geometry: str, id: str, **flags: Any) -> None:
     """Exposure from a grid: the mean of the cells in each area, else the nearest. TABLE has a row for each cell."""
-    from distcar.data.grid import grid_to_areas
-    from distcar.data.study import load_boundaries, load_study
+    from distcar.data.assembly.study import load_boundaries, load_study
+    from distcar.data.preparation.grid import grid_to_areas
 
     out, layer = _destination(out, overwrite), flags.pop("layer")
     cells = load_study(_spec(flags, coords=flags.pop("coords"), crs=flags.pop("crs")))
@@ -96,8 +96,8 @@ def grid(out: Path, overwrite: bool, join: str | None, geometry: str, id: str, *
 @_table_in_table_out
 def pca(out: Path, overwrite: bool, pca: list[str], variance: float, id: str | None, **flags: Any) -> None:
     """Replace groups of columns by their principal components."""
-    from distcar.data.prepared import principal_components
-    from distcar.data.study import load_study
+    from distcar.data.assembly.study import load_study
+    from distcar.data.preparation.prepared import principal_components
 
     out, study = _destination(out, overwrite), load_study(_spec(flags, id=id))
     _write(principal_components(study, pca, variance=variance), out, read=[study])
@@ -111,8 +111,8 @@ def pca(out: Path, overwrite: bool, pca: list[str], variance: float, id: str | N
 @_table_in_table_out
 def prune(out: Path, overwrite: bool, id: str | None, **flags: Any) -> None:
     """Drop each feature that nearly duplicates an earlier one."""
-    from distcar.data.prepared import drop_near_duplicates
-    from distcar.data.study import load_study
+    from distcar.data.assembly.study import load_study
+    from distcar.data.preparation.prepared import drop_near_duplicates
 
     out, study = _destination(out, overwrite), load_study(_spec(flags, id=id))
     _write(drop_near_duplicates(study, **flags), out, read=[study])
@@ -140,16 +140,16 @@ def _destination(out: Path, overwrite: bool) -> Path:
 
 
 def _areas_to_join(join: str | None, id: str) -> "Study | None":
-    from distcar.data.study import load_study
+    from distcar.data.assembly.study import load_study
 
     return None if join is None else load_study(StudySpec(table=join, id=id))
 
 
 def _write(
-    made: "Prepared", out: Path, areas: "Study | None" = None, source: str = "", read: Iterable["Study"] = ()
+    made: "PreparedTable", out: Path, areas: "Study | None" = None, source: str = "", read: Iterable["Study"] = ()
 ) -> None:
     from distcar.data.export import write_csv
-    from distcar.data.prepared import joined_to, whole_if_possible
+    from distcar.data.preparation.prepared import joined_to, whole_if_possible
 
     table, notes = made if areas is None else joined_to(areas, made, source)
     for text in (*(text for study in read for text in study.notes), *notes):

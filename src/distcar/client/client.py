@@ -144,7 +144,7 @@ class Client:
         return self._channel.call(lambda: method(request, timeout, self._metadata))
 
     def _upload(self, path: Path) -> str:
-        from distcar.data.files import shapefile_parts
+        from distcar.data.reading.files import shapefile_parts
 
         if not path.is_file():
             raise InputError(f"There is no file {path}.")

@@ -10,12 +10,19 @@ import numpy as np
 import pandas as pd
 
 from distcar.compute.ray_pools import RayPools, check_ray_address
-from distcar.data.expected import Strata, reference_rates, standardise, stratum_labels
-from distcar.data.long_files import NotPlainError, PlainFile, plain_file, read_plain, read_with_repairs, tidy_strata
-from distcar.data.marks import MISSING_ANYWHERE
-from distcar.data.prepared import Prepared
-from distcar.data.study import load_study, study_from_frame
-from distcar.data.tables import from_columns
+from distcar.data.assembly.study import load_study, study_from_frame
+from distcar.data.preparation.expected import Strata, reference_rates, standardise, stratum_labels
+from distcar.data.preparation.long_files import (
+    NotPlainError,
+    PlainFile,
+    plain_file,
+    read_plain,
+    read_with_repairs,
+    tidy_strata,
+)
+from distcar.data.preparation.prepared import PreparedTable
+from distcar.data.reading.marks import MISSING_ANYWHERE
+from distcar.data.reading.tables import from_columns
 from distcar.errors import DistcarError, InputError
 from distcar.spec.base import StudySpec, TableSpec
 
@@ -38,7 +45,7 @@ def expected_counts(
     engine: Engine = "auto",
     ray: str | None = None,
     workers: int | None = None,
-) -> Prepared:
+) -> PreparedTable:
     """Indirect standardisation of a table with a row for each area and stratum.
 
     The rates are the table's own, unless `rates` has a row for each stratum, with the population and cases or, given
@@ -80,8 +87,8 @@ def _names(names: Sequence[str]) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names)
 
 
-def _finish(result: tuple[pd.DataFrame, list[str]], repairs: list[str]) -> Prepared:
-    return Prepared(result[0], (*repairs, *result[1]))
+def _finish(result: tuple[pd.DataFrame, list[str]], repairs: list[str]) -> PreparedTable:
+    return PreparedTable(result[0], (*repairs, *result[1]))
 
 
 def _reference(rates: Any, columns: Strata, per: float | None) -> pd.DataFrame | None:

@@ -8,7 +8,7 @@ import pandas as pd
 from distcar.arrays import Ints
 from distcar.compute import Compute, Inline, Shared
 from distcar.evaluation.tuning import Recipe
-from distcar.models.sample import Sample
+from distcar.models.predict.sample import Sample
 
 
 def cross_predict(recipe: Recipe, sample: Sample, folds: Sequence[Ints], compute: Compute) -> pd.DataFrame:

@@ -8,9 +8,9 @@ import pandas as pd
 
 from distcar.arrays import Floats
 from distcar.compute import Compute
-from distcar.evaluation.folds import random_holdout
-from distcar.models.base import Predictor
-from distcar.models.sample import Sample
+from distcar.models.predict.base import Predictor
+from distcar.models.predict.folds import random_holdout
+from distcar.models.predict.sample import Sample
 
 HELD_OUT_SHARE = 0.2
 SHUFFLE_ROLE = 102

@@ -13,9 +13,9 @@ import pandas as pd
 from distcar.arrays import Floats, Ints
 from distcar.compute import Compute, Inline, Shared, one_blas_thread
 from distcar.errors import InputError
-from distcar.evaluation.folds import Scheme, check_folds, make_folds
-from distcar.models.base import Predictor
-from distcar.models.sample import Areas, Sample, Training
+from distcar.models.predict.base import Predictor
+from distcar.models.predict.folds import Fold, Scheme, check_folds, encode_fold, make_folds
+from distcar.models.predict.sample import Sample
 
 Search = Literal["halving", "exhaustive"]
 
@@ -38,14 +38,6 @@ class Rung:
     runs: int
     folds: int
     trees: int | None
-
-
-@dataclass(frozen=True)
-class Fold:
-    """A training set and its held-out areas, encoded once for every candidate."""
-
-    training: Training
-    areas: Areas
 
 
 @dataclass(frozen=True)
@@ -216,12 +208,6 @@ def _group(
 def _thinned(model: Predictor[Any], trees: int | None) -> Predictor[Any]:
     own = getattr(model, "trees", None)
     return model if trees is None or own is None else model.with_settings(trees=min(own, trees))
-
-
-def encode_fold(model: Predictor[Any], sample: Sample, rows: Ints) -> Fold:
-    with one_blas_thread():
-        training, held = model.encode_training(sample.hiding(rows)), sample.to_predict(rows)
-        return Fold(training, Areas(training.encoder.transform(held.table, warn=False), held.points, held.nodes))
 
 
 def _predict_family(variants: list[Predictor[Any]], fold: Fold) -> list[Floats]:

@@ -10,9 +10,9 @@ from distcar import tally
 from distcar.archive import storable
 from distcar.arrays import Floats, Ints
 from distcar.forest.bins import Binned
+from distcar.forest.bootstrap import Bootstrap
 from distcar.forest.chance import forest_key
 from distcar.forest.kernel import Kept, Sums, Tree, grow_trees
-from distcar.forest.sample import Sample
 from distcar.forest.search import Scratch
 from distcar.forest.trees import ROWS_ABREAST, Trees
 
@@ -142,7 +142,7 @@ def _grow(
         np.array([min(size, n) for size in min_nodes], np.int64),
         forest_key(seed),
         np.array(trees, np.int64),
-        Sample.sized(n),
+        Bootstrap.sized(n),
         Tree.sized(n, test.n_rows),
         Scratch.sized(n, p),
         sums,

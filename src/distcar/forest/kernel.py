@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distcar.arrays import Floats, Ints
+from distcar.forest.bootstrap import Bootstrap, partition, summarise
 from distcar.forest.chance import bootstrap, derive
 from distcar.forest.compiled import entry, signed, step
-from distcar.forest.sample import Sample, partition, summarise
 from distcar.forest.search import NO_SPLIT, Scratch, find_split
 from distcar.forest.trees import ROWS_ABREAST, descend, link, make_leaf, unlink, write_in_level_order
 
@@ -80,7 +80,7 @@ def grow_trees(
     min_nodes: Ints,
     key: np.uint64,
     numbers: Ints,
-    sample: Sample,
+    sample: Bootstrap,
     tree: Tree,
     scratch: Scratch,
     sums: Sums,
@@ -113,7 +113,7 @@ def grow_trees(
 
 
 @step
-def _take_sample(features: int, response: Floats, weights: Floats, tree: Tree, sample: Sample) -> tuple[int, int]:
+def _take_sample(features: int, response: Floats, weights: Floats, tree: Tree, sample: Bootstrap) -> tuple[int, int]:
     """List the rows in the bag and those out of it, and count each."""
     inside = outside = np.uint32(0)
     for row in range(len(response)):
@@ -127,7 +127,7 @@ def _take_sample(features: int, response: Floats, weights: Floats, tree: Tree, s
 
 @step
 def _grow(
-    codes: Ints, sample: Sample, size: int, mtry: int, min_node: int, key: np.uint64, tree: Tree, scratch: Scratch
+    codes: Ints, sample: Bootstrap, size: int, mtry: int, min_node: int, key: np.uint64, tree: Tree, scratch: Scratch
 ) -> int:
     """Split until no node can be split. Returns the number of nodes."""
     nodes, waiting = 1, _add_node(tree, sample, 0, 0, 0, size, key, min_node)
@@ -147,7 +147,7 @@ def _grow(
 
 @step
 def _add_node(
-    tree: Tree, sample: Sample, waiting: int, node: int, start: int, end: int, key: np.uint64, min_node: int
+    tree: Tree, sample: Bootstrap, waiting: int, node: int, start: int, end: int, key: np.uint64, min_node: int
 ) -> int:
     """Make a leaf, and leave it pending if it could be split. Returns how many nodes are then pending."""
     make_leaf(tree.links, node)

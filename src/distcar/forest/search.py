@@ -12,6 +12,7 @@ from numba.cpython.unsafe.numbers import leading_zeros
 
 from distcar.arrays import Ints
 from distcar.forest.bins import READ_AHEAD
+from distcar.forest.bootstrap import LANES, Bootstrap, before, floats, integers
 from distcar.forest.chance import draw_distinct
 from distcar.forest.compiled import signed, step
 from distcar.forest.lanes import (
@@ -28,7 +29,6 @@ from distcar.forest.lanes import (
     total,
     where,
 )
-from distcar.forest.sample import LANES, Sample, before, floats, integers
 
 # Up to this many distinct rows, comparing every row with every other is quicker than a histogram.
 MOST_PAIRWISE_ROWS = 32
@@ -62,7 +62,7 @@ class Scratch(NamedTuple):
         )
 
 
-class Plan(NamedTuple):
+class Binning(NamedTuple):
     """How one histogram is made: a code shifted right by `shift` is a bin from `first` to `last`."""
 
     k: int  # the feature's place in the draw
@@ -75,7 +75,7 @@ class Plan(NamedTuple):
 @step
 def find_split(
     codes: Ints,
-    sample: Sample,
+    sample: Bootstrap,
     start: int,
     end: int,
     weight: float,
@@ -102,7 +102,7 @@ def _wide(value: int) -> Any:
 
 
 @step
-def _make_pairs(sample: Sample, start: int, end: int, weight: float, deviation: float, pairs: Ints) -> Any:
+def _make_pairs(sample: Bootstrap, start: int, end: int, weight: float, deviation: float, pairs: Ints) -> Any:
     """Write the rows' pairs, then zeros to fill the vector. Returns their sum, in every lane."""
     first, whole = floats(sample.response[np.uint64(start)]), _wide(0)
     weight_scale, response_scale = floats(FULL_SCALE / weight), floats(FULL_SCALE / deviation)
@@ -210,7 +210,7 @@ def _try_thresholds(
 def _search_histograms(codes: Ints, places: Ints, whole: Any, count: int, scratch: Scratch) -> tuple[Any, Any]:
     """Bin each feature over its own range in the node, so that the detail grows as the nodes shrink."""
     best, bins = _nothing_yet(), min(MOST_BINS, max(FEWEST_BINS, len(places)))
-    held, holding = Plan(0, 0, 0, 0, 0), False
+    held, holding = Binning(0, 0, 0, 0, 0), False
     for k in range(count):
         plan = _plan(k, bins, scratch)
         if plan.last == plan.first + 1:
@@ -225,17 +225,17 @@ def _search_histograms(codes: Ints, places: Ints, whole: Any, count: int, scratc
 
 
 @step
-def _plan(k: int, bins: int, scratch: Scratch) -> Plan:
+def _plan(k: int, bins: int, scratch: Scratch) -> Binning:
     feature = scratch.drawn[k]
     low, high = signed(scratch.low[feature]), signed(scratch.high[feature])
     shift = max(0, leading_zeros(bins) - leading_zeros(high - low))
     shift += (high - low) >> shift >= bins
-    return Plan(k, signed(feature), shift, low >> shift, high >> shift)
+    return Binning(k, signed(feature), shift, low >> shift, high >> shift)
 
 
 @step
 def _try_two_values(
-    best: tuple[Any, Any], codes: Ints, places: Ints, whole: Any, plan: Plan, pairs: Ints
+    best: tuple[Any, Any], codes: Ints, places: Ints, whole: Any, plan: Binning, pairs: Ints
 ) -> tuple[Any, Any]:
     """An indicator has one split. In a histogram each of its additions would wait for the one before."""
     left = _wide(0)
@@ -247,7 +247,7 @@ def _try_two_values(
 
 @step
 def _try_histograms(
-    best: tuple[Any, Any], codes: Ints, places: Ints, whole: Any, plans: tuple[Plan, ...], scratch: Scratch
+    best: tuple[Any, Any], codes: Ints, places: Ints, whole: Any, plans: tuple[Binning, ...], scratch: Scratch
 ) -> tuple[Any, Any]:
     """Fill the histograms, then score a split after every bin, and clear it."""
     histograms = scratch.histograms
@@ -266,7 +266,7 @@ def _try_histograms(
 
 
 @step
-def _fill_histograms(codes: Ints, places: Ints, pairs: Ints, plans: tuple[Plan, ...], histograms: Ints) -> None:
+def _fill_histograms(codes: Ints, places: Ints, pairs: Ints, plans: tuple[Binning, ...], histograms: Ints) -> None:
     for i in range(len(places)):
         place, pair = places[i], pairs[i]
         for j in range(len(plans)):

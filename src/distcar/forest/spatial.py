@@ -10,7 +10,7 @@ from distcar import tally
 from distcar.arrays import Floats, Ints
 from distcar.forest.bins import Binned
 from distcar.forest.grow import Ensemble, TreeSettings, merge
-from distcar.forest.spatial_kernel import LANES, Growth, grow_spatial_tree
+from distcar.forest.spatial_kernel import LANES, GrowingTree, grow_spatial_tree
 from distcar.forest.trees import Trees, leaves_reached
 
 
@@ -88,7 +88,7 @@ def fit_spatial_tree(
     )
 
 
-def _root(train: Binned, order: Ints, basis: Floats, response: Floats, repeats: Ints, penalty: float) -> Growth:
+def _root(train: Binned, order: Ints, basis: Floats, response: Floats, repeats: Ints, penalty: float) -> GrowingTree:
     """Steps 1 and 2 of Algorithm 1: one leaf, which is an intercept."""
     drawn = repeats > 0
     weights = repeats[drawn].astype(float)
@@ -100,7 +100,7 @@ def _root(train: Binned, order: Ints, basis: Floats, response: Floats, repeats: 
         lower = np.linalg.cholesky(centred.T * weights @ centred + penalty * np.eye(width))
         root = lapack.dtrtri(lower, lower=True)[0].T
         factor[:rows, :width], factor[rows:, :width] = centred @ root, root
-    return Growth(
+    return GrowingTree(
         codes=np.ascontiguousarray(train.codes[drawn].T),
         order=(np.cumsum(drawn) - 1)[order[drawn[order]]].reshape(features, rows).astype(np.uint32),
         repeats=weights,

@@ -24,7 +24,7 @@ LEAST_LOSS = 1e-20
 NODE, START, END = range(3)
 
 
-class Growth(NamedTuple):
+class GrowingTree(NamedTuple):
     """A tree on the m distinct rows of a bootstrap sample.
 
     `factor` is Q above B, with zero columns to fill the last vector. `residual` is e above minus the spatial effects:
@@ -54,7 +54,7 @@ class Split(NamedTuple):
 
 
 @entry
-def grow_spatial_tree(growth: Growth, mtry: int, min_node: int, min_leaf: int, key: np.uint64) -> int:
+def grow_spatial_tree(growth: GrowingTree, mtry: int, min_node: int, min_leaf: int, key: np.uint64) -> int:
     """Make the best split of any leaf, again and again. Returns the number of leaves."""
     rows, features = len(growth.repeats), len(growth.codes)
     _make_leaf(growth, 0, 0, 0, rows)
@@ -74,7 +74,9 @@ def grow_spatial_tree(growth: Growth, mtry: int, min_node: int, min_leaf: int, k
 
 
 @step
-def _best_split(growth: Growth, leaves: int, features: Ints, min_node: int, min_leaf: int, negligible: float) -> Split:
+def _best_split(
+    growth: GrowingTree, leaves: int, features: Ints, min_node: int, min_leaf: int, negligible: float
+) -> Split:
     """By Cauchy-Schwarz |Q' c|^2 <= c' P c times the leaf's leverage, which rules most splits out unseen."""
     best = Split(0.0, -1, 0, 0)
     for leaf in range(leaves):
@@ -88,7 +90,7 @@ def _best_split(growth: Growth, leaves: int, features: Ints, min_node: int, min_
 
 
 @step
-def _leaf_sums(growth: Growth, leaf: int) -> tuple[float, float, float]:
+def _leaf_sums(growth: GrowingTree, leaf: int) -> tuple[float, float, float]:
     size = loss = leverage = 0.0
     for row in growth.order[0, growth.leaves[leaf, START] : growth.leaves[leaf, END]]:
         repeats = growth.repeats[row]
@@ -98,7 +100,7 @@ def _leaf_sums(growth: Growth, leaf: int) -> tuple[float, float, float]:
 
 
 @step
-def _most_plain_gain(growth: Growth, leaf: int, feature: int, size: float) -> float:
+def _most_plain_gain(growth: GrowingTree, leaf: int, feature: int, size: float) -> float:
     """The largest (c' e)^2 / c' P c along a feature."""
     left = summed = most = 0.0
     for row in growth.order[feature, growth.leaves[leaf, START] : growth.leaves[leaf, END] - 1]:
@@ -108,7 +110,7 @@ def _most_plain_gain(growth: Growth, leaf: int, feature: int, size: float) -> fl
 
 
 @step
-def _scan(growth: Growth, leaf: int, feature: int, size: float, min_leaf: int, best: Split) -> Split:
+def _scan(growth: GrowingTree, leaf: int, feature: int, size: float, min_leaf: int, best: Split) -> Split:
     """Equation 9 for every threshold. Its numerator is the square of a running sum."""
     order, codes = growth.order[feature], growth.codes[feature]
     left = summed = 0.0
@@ -125,7 +127,7 @@ def _scan(growth: Growth, leaf: int, feature: int, size: float, min_leaf: int, b
 
 
 @step
-def _update(growth: Growth, split: Split) -> None:
+def _update(growth: GrowingTree, split: Split) -> None:
     """Equation 8, on the factor and the residuals."""
     order, left_sum, contrast = growth.order[split.feature], growth.left_sum, growth.contrast
     start, end = growth.leaves[split.leaf, START], growth.leaves[split.leaf, END]
@@ -149,7 +151,7 @@ def _update(growth: Growth, split: Split) -> None:
 
 
 @step
-def _divide(growth: Growth, split: Split, leaves: int) -> None:
+def _divide(growth: GrowingTree, split: Split, leaves: int) -> None:
     """Replace the leaf by two, keeping every feature's rows in order."""
     node, start, end = growth.leaves[split.leaf]
     codes, along = growth.codes[split.feature], growth.order[split.feature]
@@ -167,7 +169,7 @@ def _divide(growth: Growth, split: Split, leaves: int) -> None:
 
 
 @step
-def _make_leaf(growth: Growth, leaf: int, node: int, start: int, end: int) -> None:
+def _make_leaf(growth: GrowingTree, leaf: int, node: int, start: int, end: int) -> None:
     growth.leaves[leaf, NODE], growth.leaves[leaf, START], growth.leaves[leaf, END] = node, start, end
     make_leaf(growth.links, node)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from distcar.arrays import Floats
-from distcar.data.study import Study
+from distcar.data.assembly.study import Study
 from distcar.errors import some_of
 from distcar.spec import ErfSpec, JobSpec
 

@@ -8,10 +8,9 @@ import pandas as pd
 
 from distcar.arrays import Ints
 from distcar.compute import Compute
-from distcar.data.study import Study
+from distcar.data.assembly.study import Study
 from distcar.errors import FitError, InputError
 from distcar.evaluation.cross_validation import cross_predict
-from distcar.evaluation.folds import check_folds, make_folds, random_holdout
 from distcar.evaluation.scores import coverage_caution, gap_to_best, score_by
 from distcar.evaluation.tuning import Recipe
 from distcar.jobs.modelling import (
@@ -24,7 +23,8 @@ from distcar.jobs.modelling import (
     settings_notes,
 )
 from distcar.jobs.result import Result
-from distcar.models.sample import Sample
+from distcar.models.predict.folds import check_folds, make_folds, random_holdout
+from distcar.models.predict.sample import Sample
 from distcar.spec import CompareSpec
 
 FOLDS = 5
@@ -32,7 +32,7 @@ QUICK_MODELS = ("linear", "car", "forest", "car-forest", "lag-forest")
 
 
 @dataclass(frozen=True)
-class Plan:
+class ComparePlan:
     """`sample` has only the areas with a target. `repeats` has the folds of each repeat."""
 
     spec: CompareSpec
@@ -43,7 +43,7 @@ class Plan:
     notes: list[str]
 
 
-def plan(spec: CompareSpec, study: Study) -> Plan:
+def plan(spec: CompareSpec, study: Study) -> ComparePlan:
     target = study.column(spec.target, "target")
     refuse_repeats(spec.models, "models")
     areas, notes = features_of(spec, study, [target])
@@ -70,7 +70,7 @@ def plan(spec: CompareSpec, study: Study) -> Plan:
     if spec.holdout is None:
         resolved |= {"folds": spec.folds or FOLDS, "cv": spec.cv or "random"}
     spec = spec.model_copy(update=resolved | resolved_settings(spec, recipes, sample))
-    return Plan(spec, recipes, sample, repeats, groups, notes)
+    return ComparePlan(spec, recipes, sample, repeats, groups, notes)
 
 
 def _split(spec: CompareSpec, sample: Sample) -> list[list[Ints]]:
@@ -105,7 +105,7 @@ def _recipes(spec: CompareSpec, study: Study, training: Sample) -> tuple[list[Re
     return recipes, [f"Left out {name}. {reason}" for name, reason in reasons.items()]
 
 
-def run(plan: Plan, compute: Compute) -> Result:
+def run(plan: ComparePlan, compute: Compute) -> Result:
     branches = {recipe.model.name: partial(_try_model, plan, recipe) for recipe in plan.recipes}
     outcomes = dict(zip(branches, compute.side_by_side(branches), strict=True))
     found = {name: rows for name, rows in outcomes.items() if not isinstance(rows, str)}
@@ -131,7 +131,7 @@ def run(plan: Plan, compute: Compute) -> Result:
     return Result(tables, _findings(plan, scores), warnings, diagnostics)
 
 
-def _try_model(plan: Plan, recipe: Recipe, compute: Compute) -> pd.DataFrame | str:
+def _try_model(plan: ComparePlan, recipe: Recipe, compute: Compute) -> pd.DataFrame | str:
     """The model's held-out predictions, or why there are none."""
     folds = [rows for repeat in plan.repeats for rows in repeat]
     places = np.array([(r, f) for r, repeat in enumerate(plan.repeats, 1) for f in range(1, len(repeat) + 1)])
@@ -143,7 +143,7 @@ def _try_model(plan: Plan, recipe: Recipe, compute: Compute) -> pd.DataFrame | s
     return found.assign(model=recipe.model.name, repeat=repeat, fold=fold).sort_values(["repeat", "row"])
 
 
-def _design(plan: Plan) -> str:
+def _design(plan: ComparePlan) -> str:
     spec = plan.spec
     once = (
         f"{len(plan.repeats[0])} {spec.cv} folds" if spec.holdout is None else f"a random {spec.holdout:.0%} held out"
@@ -151,7 +151,7 @@ def _design(plan: Plan) -> str:
     return once if spec.repeats == 1 else f"{once}, {spec.repeats} times over"
 
 
-def _findings(plan: Plan, scores: pd.DataFrame) -> list[str]:
+def _findings(plan: ComparePlan, scores: pd.DataFrame) -> list[str]:
     best, *others = scores.sort_values("rmse", kind="stable").itertuples()
     findings = [
         f"With {_design(plan)}, {best.model} predicts {plan.spec.target} {'best, ' if others else ''}with an RMSE of "

@@ -17,7 +17,7 @@ from distcar.spec import CompareSpec, ErfSpec, JobSpec, PredictSpec
 from distcar.spec.prediction import ModellingSpec
 
 if TYPE_CHECKING:
-    from distcar.data.study import Study
+    from distcar.data.assembly.study import Study
 
 GIB = 2**30
 START_SECONDS = 3.0
@@ -179,5 +179,9 @@ def _spatial_seconds(areas: int) -> float:
 
 def _graph_bytes(study: "Study", neighbours: list[int]) -> float:
     """The links, and what they fill in of the factor."""
-    links = len(study.ids) * max(neighbours, default=0) if study.graph is None else study.graph.adjacency.nnz
+    links = (
+        len(study.ids) * max(neighbours, default=0)
+        if study.geography.graph is None
+        else study.geography.graph.adjacency.nnz
+    )
     return 200 * min(links, len(study.ids) ** 2)

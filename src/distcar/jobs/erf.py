@@ -10,15 +10,16 @@ import pandas as pd
 from scipy.stats import false_discovery_control
 
 from distcar.compute import Compute
-from distcar.data.study import DEFAULT_NEIGHBOURS, Study
+from distcar.data.assembly.geography import DEFAULT_NEIGHBOURS
+from distcar.data.assembly.study import Study
 from distcar.errors import FitError
 from distcar.jobs.erf_cautions import compare_methods, dependence_warnings
 from distcar.jobs.result import Result
 from distcar.models.erf.base import ErfEstimator
-from distcar.models.erf.covariates import read_confounders
 from distcar.models.erf.methods import METHODS
 from distcar.models.erf.problem import Problem
 from distcar.models.erf.tables import ErfFit
+from distcar.models.parts.covariates import read_confounders
 from distcar.spec import parse_spec
 from distcar.spec.erf import ErfSpec, Method, Shape, one_each
 
@@ -45,16 +46,16 @@ class Combination:
 
 
 @dataclass(frozen=True)
-class Plan:
+class ErfPlan:
     spec: ErfSpec
     combinations: list[Combination]
     notes: list[str]
 
 
-def plan(spec: ErfSpec, study: Study) -> Plan:
+def plan(spec: ErfSpec, study: Study) -> ErfPlan:
     """Check every model's input. The graph, the encoded confounders and their bins are made once for them all."""
     spec, notes = _filled_in(spec, study)
-    graph = study.neighbourhood(spec.neighbours)
+    graph = study.geography.neighbourhood(spec.neighbours)
     confounders = read_confounders(study, spec.confounders, spec.linear)
     each = range(len(spec.exposure))
     groups = [list(each)] if spec.joint else [[index] for index in each]
@@ -65,7 +66,7 @@ def plan(spec: ErfSpec, study: Study) -> Plan:
         notes += combinations[-1].problem.notes
     if not confounders.flexible.names and len(spec.method) > 1:
         notes.append("With no confounders for a forest to learn from, every method fits the same model.")
-    return Plan(spec, combinations, list(dict.fromkeys(notes)))
+    return ErfPlan(spec, combinations, list(dict.fromkeys(notes)))
 
 
 def _filled_in(spec: ErfSpec, study: Study) -> tuple[ErfSpec, list[str]]:
@@ -76,7 +77,7 @@ def _filled_in(spec: ErfSpec, study: Study) -> tuple[ErfSpec, list[str]]:
     }
     settings["increment"] = one_each(spec.increment or [1.0], "increment", spec.exposure, "exposure")
     notes = []
-    if study.graph is None:
+    if study.geography.graph is None:
         settings["neighbours"] = spec.neighbours or max(min(DEFAULT_NEIGHBOURS, len(study.ids) - 1), 1)
     elif spec.neighbours is not None:
         settings["neighbours"] = None
@@ -98,7 +99,7 @@ def _estimator(spec: ErfSpec, outcome: int, exposures: list[int], shape: Shape, 
     return estimator(**{field.name: settings[field.name] for field in dataclasses.fields(estimator)})
 
 
-def run(plan: Plan, compute: Compute) -> Result:
+def run(plan: ErfPlan, compute: Compute) -> Result:
     """A model that cannot be fitted is reported, and the rest go on."""
     branches = {combination.label: partial(_fit, combination) for combination in plan.combinations}
     fits: list[tuple[Combination, ErfFit]] = []

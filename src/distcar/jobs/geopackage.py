@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from distcar.data.study import Study
-from distcar.report.contents import Areas
+from distcar.data.assembly.study import Study
+from distcar.report.contents import Places
 
 GEOPACKAGE = "results.gpkg"
 LAYER = "areas"
@@ -21,15 +21,15 @@ _COLUMNS_PER_LAYER = 1900
 
 def write_geopackage(folder: Path, study: Study, tables: Mapping[str, pd.DataFrame]) -> None:
     """One row an area, in the table's order. Several models' columns are told apart by a prefix."""
-    if study.points is None and study.geometry is None:
+    if study.geography.points is None and study.geography.geometry is None:
         return
     import geopandas
 
-    if study.geometry is not None:
-        shapes, crs = study.geometry.to_numpy(), study.geometry.crs
-    elif study.points is not None:
-        shapes = geopandas.points_from_xy(*study.points.xy.T)
-        crs = study.crs or ("EPSG:4326" if study.points.on_sphere else None)
+    if study.geography.geometry is not None:
+        shapes, crs = study.geography.geometry.to_numpy(), study.geography.geometry.crs
+    elif study.geography.points is not None:
+        shapes = geopandas.points_from_xy(*study.geography.points.xy.T)
+        crs = study.geography.crs or ("EPSG:4326" if study.geography.points.on_sphere else None)
     columns = list(_wide_columns(pd.Index(study.ids), tables).items())
     for part, start in enumerate(range(0, max(len(columns), 1), _COLUMNS_PER_LAYER)):
         values = {"id": study.ids, **dict(columns[start : start + _COLUMNS_PER_LAYER])}
@@ -41,14 +41,14 @@ def write_geopackage(folder: Path, study: Study, tables: Mapping[str, pd.DataFra
             )
 
 
-def read_areas(folder: Path) -> Areas | None:
+def read_areas(folder: Path) -> Places | None:
     """The areas as `write_geopackage` left them, if they had locations."""
     if not (folder / GEOPACKAGE).exists():
         return None
     import geopandas
 
     frame = geopandas.read_file(folder / GEOPACKAGE, layer=LAYER, columns=["id"])
-    return Areas.of(frame["id"].to_numpy(), None, frame.geometry)
+    return Places.of(frame["id"].to_numpy(), None, frame.geometry)
 
 
 def _wide_columns(ids: pd.Index, tables: Mapping[str, pd.DataFrame]) -> dict[str, object]:

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-from distcar.data.features import Encoder, choose_features
-from distcar.data.study import DEFAULT_NEIGHBOURS, Study
+from distcar.data.assembly.geography import DEFAULT_NEIGHBOURS
+from distcar.data.assembly.study import Study
+from distcar.data.preparation.features import Encoder, choose_features
 from distcar.errors import InputError, some_of
-from distcar.evaluation.registry import model_class
 from distcar.evaluation.tuning import Recipe
-from distcar.models.sample import Sample
+from distcar.models.predict.registry import model_class
+from distcar.models.predict.sample import Sample
 from distcar.spec.prediction import ModellingSpec
 
 # Settings whose lists are tuning grids, and those that go to a model as they are.
@@ -40,7 +41,7 @@ def make_recipe(name: str, spec: ModellingSpec, study: Study, folds: int) -> Rec
     settings, grid = model.get_params(), {}
     for setting in TUNABLE:
         values = list(dict.fromkeys(getattr(spec, setting)))
-        if setting not in settings or (setting == "neighbours" and study.graph is not None):
+        if setting not in settings or (setting == "neighbours" and study.geography.graph is not None):
             continue
         if len(values) == 1:
             model.set_params(**{setting: values[0]})

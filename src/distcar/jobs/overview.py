@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from distcar.data.study import Study
+from distcar.data.assembly.study import Study
 from distcar.graph import Graph, nearest_graph
 from distcar.spec import ErfSpec, JobSpec, PredictSpec
 
@@ -51,12 +51,18 @@ def graphs_used(spec: JobSpec, study: Study, diagnostics: Mapping[str, Any]) -> 
     From centroids, a prediction model links only the areas that have the target; `compare` does so afresh in each
     fold, and so has no one graph.
     """
-    if study.graph is not None:
+    if study.geography.graph is not None:
         source = f"the file {PurePath(spec.graph).name}" if spec.graph else "shared borders and corners"
-        return {"graph.gal": GraphUsed(study.graph, study.ids, source, islands_linked=study.points is not None)}
+        return {
+            "graph.gal": GraphUsed(
+                study.geography.graph, study.ids, source, islands_linked=study.geography.points is not None
+            )
+        }
     if isinstance(spec, ErfSpec):
-        return {"graph.gal": GraphUsed(study.neighbourhood(spec.neighbours), study.ids, _nearest(spec.neighbours))}
-    if not isinstance(spec, PredictSpec) or spec.from_model or study.points is None:
+        return {
+            "graph.gal": GraphUsed(study.geography.neighbourhood(spec.neighbours), study.ids, _nearest(spec.neighbours))
+        }
+    if not isinstance(spec, PredictSpec) or spec.from_model or study.geography.points is None:
         return {}
     graphs = {}
     for number, target in enumerate(spec.target, 1):
@@ -64,7 +70,9 @@ def graphs_used(spec: JobSpec, study: Study, diagnostics: Mapping[str, Any]) -> 
         known = ~np.isnan(study.numbers(target, "target"))
         if count := min(settings.get("neighbours") or next(iter(spec.neighbours), 0), known.sum() - 1):
             name = "graph.gal" if number == 1 else f"graph-{number}.gal"
-            graphs[name] = GraphUsed(nearest_graph(study.points.take(known), count), study.ids[known], _nearest(count))
+            graphs[name] = GraphUsed(
+                nearest_graph(study.geography.points.take(known), count), study.ids[known], _nearest(count)
+            )
     return graphs
 
 

@@ -7,14 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from distcar.data.study import Study, study_from_frame
+from distcar.data.assembly.study import Study, study_from_frame
 from distcar.errors import InputError
 from distcar.jobs.folder import read_summary, read_table
 from distcar.jobs.geopackage import read_areas
 from distcar.jobs.summary import Summary
-from distcar.models.base import Predictor
 from distcar.models.erf.base import ErfEstimator, listed
-from distcar.report.contents import Areas, Contents, exposure_table
+from distcar.models.predict.base import Predictor
+from distcar.report.contents import Contents, Places, exposure_table
 from distcar.report.document import figures_of
 from distcar.report.figure import Figure, to_svg
 
@@ -85,5 +85,5 @@ def _from_erf(model: ErfEstimator, study: Study | None) -> Contents:
     return Contents(spec | {"kind": "erf", "shape": listed(model.shape)}, tables, _areas(study))
 
 
-def _areas(study: Study | None) -> Areas | None:
-    return None if study is None else Areas.of(study.ids, study.points, study.geometry)
+def _areas(study: Study | None) -> Places | None:
+    return None if study is None else Places.of(study.ids, study.geography.points, study.geography.geometry)

@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from distcar.compute import Compute
-from distcar.data.study import Study
+from distcar.data.assembly.study import Study
 from distcar.errors import FitError, InputError, some_of
 from distcar.evaluation.cross_validation import cross_predict
 from distcar.evaluation.explanation import HELD_OUT_SHARE, explain
-from distcar.evaluation.folds import check_folds, make_folds, random_holdout
 from distcar.evaluation.scores import coverage_caution, score
 from distcar.evaluation.tuning import Recipe
 from distcar.graph import morans_i
@@ -31,8 +30,9 @@ from distcar.jobs.modelling import (
     settings_notes,
 )
 from distcar.jobs.result import Result
-from distcar.models.base import Predictor
-from distcar.models.sample import Sample
+from distcar.models.predict.base import Predictor
+from distcar.models.predict.folds import check_folds, make_folds, random_holdout
+from distcar.models.predict.sample import Sample
 from distcar.spec import PredictSpec
 
 FOLDS = 10
@@ -41,7 +41,7 @@ PREDICTION_COLUMNS = ["id", "observed", "prediction", "lower", "upper"]
 
 
 @dataclass(frozen=True)
-class Plan:
+class PredictPlan:
     """`samples` has one entry for each target."""
 
     spec: PredictSpec
@@ -51,7 +51,7 @@ class Plan:
     notes: list[str]
 
 
-def plan(spec: PredictSpec, study: Study) -> Plan | predict_saved.Plan:
+def plan(spec: PredictSpec, study: Study) -> PredictPlan | predict_saved.SavedModelPlan:
     if spec.from_model is not None:
         return predict_saved.plan(spec, study)
     targets = [study.column(name, "target") for name in spec.target]
@@ -80,11 +80,11 @@ def plan(spec: PredictSpec, study: Study) -> Plan | predict_saved.Plan:
     resolved = {"target": targets, **resolved_settings(spec, [recipe], samples[0])}
     if recipe.grid:
         resolved |= {"folds": recipe.folds, "cv": recipe.cv}
-    return Plan(spec.model_copy(update=resolved), study, recipe, samples, notes)
+    return PredictPlan(spec.model_copy(update=resolved), study, recipe, samples, notes)
 
 
-def run(plan: Plan | predict_saved.Plan, compute: Compute) -> Result:
-    if isinstance(plan, predict_saved.Plan):
+def run(plan: PredictPlan | predict_saved.SavedModelPlan, compute: Compute) -> Result:
+    if isinstance(plan, predict_saved.SavedModelPlan):
         return predict_saved.run(plan, compute)
     if len(plan.samples) == 1:
         return _predict_target(plan, plan.samples[0], compute)
@@ -92,7 +92,7 @@ def run(plan: Plan | predict_saved.Plan, compute: Compute) -> Result:
     return _combine(dict(zip(branches, compute.side_by_side(branches), strict=True)))
 
 
-def _try_target(plan: Plan, sample: Sample, compute: Compute) -> Result | str:
+def _try_target(plan: PredictPlan, sample: Sample, compute: Compute) -> Result | str:
     """The target's result, or why it has none."""
     try:
         result = _predict_target(plan, sample, compute)
@@ -102,7 +102,7 @@ def _try_target(plan: Plan, sample: Sample, compute: Compute) -> Result | str:
     return result
 
 
-def _predict_target(plan: Plan, sample: Sample, compute: Compute) -> Result:
+def _predict_target(plan: PredictPlan, sample: Sample, compute: Compute) -> Result:
     """An area with no target is predicted from all the data; one with a target, from all but that value."""
     spec, name = plan.spec, sample.target_name
     model = plan.recipe.fit(sample, compute)
@@ -140,7 +140,7 @@ def _predict_target(plan: Plan, sample: Sample, compute: Compute) -> Result:
     return replace(result, tables={key: table.assign(target=name) for key, table in result.tables.items()})
 
 
-def _validation(model: Predictor[Any], sample: Sample, plan: Plan, compute: Compute) -> pd.DataFrame:
+def _validation(model: Predictor[Any], sample: Sample, plan: PredictPlan, compute: Compute) -> pd.DataFrame:
     if model.validation_ is not None:
         return model.validation_
     folds = make_folds(sample, min(plan.recipe.folds, int(sample.known.sum())), plan.recipe.cv, plan.spec.seed)
@@ -149,7 +149,7 @@ def _validation(model: Predictor[Any], sample: Sample, plan: Plan, compute: Comp
 
 
 def _findings(
-    plan: Plan, model: Predictor[Any], sample: Sample, predictions: pd.DataFrame, diagnostics: dict[str, Any]
+    plan: PredictPlan, model: Predictor[Any], sample: Sample, predictions: pd.DataFrame, diagnostics: dict[str, Any]
 ) -> list[str]:
     name, scores, level = sample.target_name, diagnostics["held_out"], f"{100 * plan.spec.level:g}%"
     new, observed = predictions["prediction"][~sample.known], sample.target[sample.known]
@@ -178,12 +178,12 @@ def _findings(
     return findings
 
 
-def _with_residuals(result: Result, plan: Plan, sample: Sample, predictions: pd.DataFrame) -> Result:
+def _with_residuals(result: Result, plan: PredictPlan, sample: Sample, predictions: pd.DataFrame) -> Result:
     """Moran's I of the held-out errors, and their local clusters."""
     points = sample.points
     if sample.graph is None and (points is None or not np.ptp(points.xy, axis=0).any()):
         return result
-    adjacency = plan.study.neighbourhood(result.diagnostics["settings"].get("neighbours")).adjacency
+    adjacency = plan.study.geography.neighbourhood(result.diagnostics["settings"].get("neighbours")).adjacency
     observed, predicted = predictions[["observed", "prediction"]].to_numpy().T
     residuals = np.log(observed / predicted) if plan.spec.log else observed - predicted
     moran = morans_i(residuals, adjacency, permutations=PERMUTATIONS, seed=plan.spec.seed)
@@ -213,7 +213,7 @@ def _with_explanation(result: Result, model: Predictor[Any], sample: Sample, com
     return replace(result, tables=tables, findings=result.findings + ([finding] if len(leading) else []))
 
 
-def _model_file(plan: Plan, target: str) -> str:
+def _model_file(plan: PredictPlan, target: str) -> str:
     if len(plan.samples) == 1:
         return "model.distcar"
     return f"model-{plan.spec.target.index(target) + 1}-{re.sub('[^A-Za-z0-9_]+', '_', target)[:40]}.distcar"

@@ -8,14 +8,14 @@ import numpy as np
 
 from distcar.archive import written_by
 from distcar.compute import Compute
-from distcar.data.study import Study
+from distcar.data.assembly.study import Study
 from distcar.errors import InputError, some_of
-from distcar.evaluation.registry import load_model
 from distcar.evaluation.scores import score
 from distcar.jobs.modelling import TUNABLE, amount, flag, is_given
 from distcar.jobs.result import Result
-from distcar.models.base import Predictor
-from distcar.models.sample import Sample
+from distcar.models.predict.base import Predictor
+from distcar.models.predict.registry import load_model
+from distcar.models.predict.sample import Sample
 from distcar.spec import PredictSpec, StudySpec
 
 # Besides how to read the table, this is all that can still be chosen.
@@ -23,7 +23,7 @@ HONOURED = {*StudySpec.model_fields, "kind", "target", "from_model"}
 
 
 @dataclass(frozen=True)
-class Plan:
+class SavedModelPlan:
     spec: PredictSpec
     model: Predictor[Any]
     saved_by: str
@@ -31,7 +31,7 @@ class Plan:
     notes: list[str]
 
 
-def plan(spec: PredictSpec, study: Study) -> Plan:
+def plan(spec: PredictSpec, study: Study) -> SavedModelPlan:
     assert spec.from_model is not None
     if fixed := [flag(name) for name in PredictSpec.model_fields if name not in HONOURED and is_given(spec, name)]:
         raise InputError(f"A saved model is already fitted, so {some_of(fixed)} cannot apply. Use one or the other.")
@@ -46,10 +46,10 @@ def plan(spec: PredictSpec, study: Study) -> Plan:
 
     settings = {name: [value] for name, value in model.get_params().items() if name in TUNABLE and value is not None}
     resolved = {"target": [target], "model": model.name, "features": fitted.features, "log": model.log, **settings}
-    return Plan(spec.model_copy(update=resolved), model, written_by(Path(spec.from_model)), sample, [])
+    return SavedModelPlan(spec.model_copy(update=resolved), model, written_by(Path(spec.from_model)), sample, [])
 
 
-def run(plan: Plan, compute: Compute) -> Result:
+def run(plan: SavedModelPlan, compute: Compute) -> Result:
     model, sample, name = plan.model, plan.sample, plan.sample.target_name
     found = model.predict_sample(sample.to_predict(np.arange(len(sample))), compute)
     predictions = found.beside(sample.ids, sample.target).assign(target=name)

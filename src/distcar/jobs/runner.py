@@ -13,8 +13,8 @@ from types import ModuleType
 from typing import Any
 
 from distcar.compute import Compute, one_blas_thread
-from distcar.data.files import Limits
-from distcar.data.study import Study, load_study
+from distcar.data.assembly.study import Study, load_study
+from distcar.data.reading.files import ReadingLimits
 from distcar.graph.gal import write_gal
 from distcar.jobs.cautions import cautions
 from distcar.jobs.cost import Cost, check_memory, estimate_cost, machine_memory
@@ -26,15 +26,15 @@ from distcar.jobs.result import Result
 from distcar.jobs.settings import read_job_file
 from distcar.jobs.sheets import write_sheet
 from distcar.jobs.summary import Summary, plain, shareable_spec, versions, write_summary
-from distcar.report.contents import Areas, Contents, exposure_table
+from distcar.report.contents import Contents, Places, exposure_table
 from distcar.report.document import write_report
 from distcar.spec import ErfSpec, JobSpec, parse_spec
 
-__all__ = ["Prepared", "Summary", "execute", "prepare", "run"]
+__all__ = ["PreparedJob", "Summary", "execute", "prepare", "run"]
 
 
 @dataclass(frozen=True)
-class Prepared:
+class PreparedJob:
     """A job whose input has passed every check. `spec` has the defaults filled in.
 
     `cautions` are about input that is legal but may mislead.
@@ -53,7 +53,7 @@ class Prepared:
         return list(dict.fromkeys([*self.plan.notes, *self.study.notes]))
 
 
-def prepare(spec: JobSpec, *, limits: Limits | None = None, memory_bytes: int | None = None) -> Prepared:
+def prepare(spec: JobSpec, *, limits: ReadingLimits | None = None, memory_bytes: int | None = None) -> PreparedJob:
     """Read and check the input. A job that needs more than `memory_bytes` (default: all there is) is refused."""
     started = time.perf_counter()
     with one_blas_thread():
@@ -64,10 +64,10 @@ def prepare(spec: JobSpec, *, limits: Limits | None = None, memory_bytes: int | 
         plan = _job_module(spec).plan(spec, study)
         cost = estimate_cost(plan.spec, study)
         check_memory(cost, study, available)
-        return Prepared(plan.spec, study, plan, cost, cautions(plan.spec, study), time.perf_counter() - started)
+        return PreparedJob(plan.spec, study, plan, cost, cautions(plan.spec, study), time.perf_counter() - started)
 
 
-def execute(prepared: Prepared, out: Path, compute: Compute, *, overwrite: bool = False) -> Summary:
+def execute(prepared: PreparedJob, out: Path, compute: Compute, *, overwrite: bool = False) -> Summary:
     """Fit, and write the result folder. If anything fails, `out` is left as it was."""
     check_destination(out, overwrite=overwrite)
     started = time.perf_counter()
@@ -103,7 +103,7 @@ def run(
         return execute(prepared, Path(out), Compute(backend), overwrite=overwrite)
 
 
-def _write_results(folder: Path, prepared: Prepared, result: Result) -> dict[str, Any]:
+def _write_results(folder: Path, prepared: PreparedJob, result: Result) -> dict[str, Any]:
     """Write all but summary.json, and return what goes into that."""
     spec, study = prepared.spec, prepared.study
     tables = dict(result.tables)
@@ -129,7 +129,7 @@ def _write_results(folder: Path, prepared: Prepared, result: Result) -> dict[str
         "The GeoPackage": lambda into: write_geopackage(into, study, tables),
         # Last, so that it shows the warnings about the others.
         "The report": lambda into: write_report(
-            into, Contents.of(summary, tables, Areas.of(study.ids, study.points, study.geometry))
+            into, Contents.of(summary, tables, Places.of(study.ids, study.geography.points, study.geography.geometry))
         ),
     }
     for what, write in optional.items():

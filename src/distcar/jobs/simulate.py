@@ -10,7 +10,7 @@ import pandas as pd
 
 from distcar import __version__
 from distcar.compute import Compute, Shared
-from distcar.data.study import load_study
+from distcar.data.assembly.study import load_study
 from distcar.errors import InputError
 from distcar.evaluation.simulation.generate import PAPER_AREAS, Map
 from distcar.evaluation.simulation.scoring import score, summarise
@@ -91,4 +91,4 @@ def load_map(table: str | None, areas: int | None, places: Mapping[str, Any]) ->
     if areas is not None:
         raise InputError("--areas is the size of an invented map. Leave it out, or leave out TABLE.")
     study = load_study(StudySpec(table=table, **places))
-    return Map(study.locations("The simulation").cartesian, study.neighbourhood()), study.notes
+    return Map(study.geography.locations("The simulation").cartesian, study.geography.neighbourhood()), study.notes

@@ -20,7 +20,7 @@ MOST_NODES = 20_000
 
 
 @dataclass(frozen=True)
-class Box:
+class Bounds:
     """Where the density lives, and the natural unit of each coordinate."""
 
     lower: Floats
@@ -45,7 +45,7 @@ class Climb:
     gain: float
 
 
-def climb(log_density: LogDensity, at: Floats, value: float, box: Box) -> Climb:
+def climb(log_density: LogDensity, at: Floats, value: float, box: Bounds) -> Climb:
     """One safeguarded Newton step from `at`, where the log density is `value`."""
     shifts = np.diag(DIFFERENCE_STEP * box.units)
     up = np.array([log_density(at + shift) for shift in shifts]) - value
@@ -72,7 +72,7 @@ def climb(log_density: LogDensity, at: Floats, value: float, box: Box) -> Climb:
     return Climb(at, axes, 0.0)
 
 
-def cover(log_density: LogDensity, centre: Floats, steps: Floats, box: Box, depth: float) -> None:
+def cover(log_density: LogDensity, centre: Floats, steps: Floats, box: Bounds, depth: float) -> None:
     """Evaluate the density on the lattice centre + steps @ integers, outwards until it has fallen by `depth`.
 
     Equal weights on such a lattice integrate a smooth density to high accuracy even at steps of 1.5 sd, and the

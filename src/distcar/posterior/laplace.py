@@ -10,7 +10,7 @@ from distcar.posterior.conditional import Conditional
 from distcar.posterior.counts import Counts, Sites, Sweep
 from distcar.posterior.design import Design
 from distcar.posterior.hyperparameters import Hyperparameters
-from distcar.posterior.integration import Box, climb, cover
+from distcar.posterior.integration import Bounds, climb, cover
 from distcar.posterior.mixture import Mixture
 from distcar.posterior.model import Gaussian, LatentModel
 from distcar.posterior.result import Draws, Effort, FitOptions, Posterior, Start, natural_scale
@@ -65,7 +65,7 @@ class _Fit:
         self.space = Hyperparameters(model, self.design, min(spread, 1.0) if self.counts else spread)
         members = self.space.members
         lower, upper = np.reshape([member.bounds for member in members], (-1, 2)).T
-        self.box = Box(lower, upper, np.array([member.unit for member in members]))
+        self.box = Bounds(lower, upper, np.array([member.unit for member in members]))
         self.at = self.box.clip(start.hyperparameters if start else self._first_guess())
         self.correction = 0.0
 

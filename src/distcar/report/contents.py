@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Areas:
+class Places:
     """Where the areas are. `geometry` is in the coordinates of `points`."""
 
     ids: np.ndarray
@@ -25,7 +25,7 @@ class Areas:
     geometry: "GeoSeries | None" = None
 
     @classmethod
-    def of(cls, ids: np.ndarray, points: Points | None, geometry: "GeoSeries | None") -> "Areas | None":
+    def of(cls, ids: np.ndarray, points: Points | None, geometry: "GeoSeries | None") -> "Places | None":
         """Boundaries if there are any, since centroids may be in another system. Empty shapes are left out."""
         if geometry is None:
             return None if points is None else cls(ids, points)
@@ -55,7 +55,7 @@ class Contents:
 
     spec: Mapping[str, Any]
     tables: Mapping[str, pd.DataFrame]
-    areas: Areas | None = None
+    areas: Places | None = None
     findings: Sequence[str] = ()
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
@@ -65,7 +65,7 @@ class Contents:
     versions: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame], areas: Areas | None) -> "Contents":
+    def of(cls, summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame], areas: Places | None) -> "Contents":
         names = ("spec", "findings", "warnings", "notes", "diagnostics", "study", "input_hashes", "versions")
         return cls(tables=tables, areas=areas, **{name: summary[name] for name in names})
 

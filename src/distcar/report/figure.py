@@ -41,7 +41,7 @@ class Figure:
         else:
             from distcar.report.printing import to_matplotlib
 
-            to_matplotlib(self).savefig(Path(path), dpi=dpi)
+            to_matplotlib(self.marks, self.width, self.height).savefig(Path(path), dpi=dpi)
 
     def _repr_svg_(self) -> str:
         return to_svg(self)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from distcar.report import charts, maps
-from distcar.report.contents import Areas, Contents
+from distcar.report.contents import Contents, Places
 from distcar.report.numbers import percent
 from distcar.report.page import Block, Exhibit, Section
 from distcar.report.tables import file_tag, shown
@@ -95,7 +95,7 @@ def _maps(contents: Contents, predictions: pd.DataFrame, target: str, tag: str) 
     if predictions.empty:
         return []
     wanted = predictions[predictions["observed"].isna()].drop(columns="observed")
-    listed = Section("Areas with no value of their own", shown(wanted, "predictions", ""), folded=True)
+    listed = Section("Places with no value of their own", shown(wanted, "predictions", ""), folded=True)
     if (areas := contents.areas) is None:
         return ["There are no maps, because the areas have no coordinates or boundaries.", listed]
     value, lower, upper = (areas.align(predictions, column) for column in ("prediction", "lower", "upper"))
@@ -134,7 +134,7 @@ def _calibration(contents: Contents, held_out: pd.DataFrame, tag: str) -> list[B
     ]
 
 
-def _clusters(areas: Areas, lisa: pd.DataFrame, tag: str) -> Exhibit:
+def _clusters(areas: Places, lisa: pd.DataFrame, tag: str) -> Exhibit:
     codes = areas.align(lisa.assign(code=pd.Index(list(_CLUSTERS)).get_indexer(lisa["cluster"])), "code")
     labels, colours = map(list, zip(*_CLUSTERS.values(), strict=True))
     classes = maps.Classes(np.nan_to_num(codes, nan=-1).astype(int), labels, colours, "prediction is", "not tested")

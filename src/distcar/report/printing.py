@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from PIL import Image
 
-from distcar.report.figure import Figure
 from distcar.report.marks import Area, Dots, Line, Mark, Raster, Text
 
 PIXELS_PER_INCH = 96
@@ -16,12 +15,12 @@ POINTS_PER_PIXEL = 72 / PIXELS_PER_INCH
 FONT_SCALE = 0.9
 
 
-def to_matplotlib(figure: Figure) -> matplotlib.figure.Figure:
-    sheet = matplotlib.figure.Figure(figsize=(figure.width / PIXELS_PER_INCH, figure.height / PIXELS_PER_INCH))
+def to_matplotlib(marks: list[Mark], width: float, height: float) -> matplotlib.figure.Figure:
+    sheet = matplotlib.figure.Figure(figsize=(width / PIXELS_PER_INCH, height / PIXELS_PER_INCH))
     axes = sheet.add_axes((0, 0, 1, 1))
-    for layer, mark in enumerate(figure.marks):
+    for layer, mark in enumerate(marks):
         _draw(axes, mark, layer)
-    axes.set(xlim=(0, figure.width), ylim=(figure.height, 0))
+    axes.set(xlim=(0, width), ylim=(height, 0))
     axes.set_axis_off()
     return sheet
 

@@ -23,9 +23,9 @@ from multiprocessing.connection import Connection
 from distcar import tally
 from distcar.compute import Compute, Progress
 from distcar.compute.ray_worker import NoWorkersError
-from distcar.data import files
+from distcar.data.reading import files
 from distcar.errors import DistcarError, InputError
-from distcar.jobs.runner import Prepared, execute, prepare
+from distcar.jobs.runner import PreparedJob, execute, prepare
 from distcar.service.child import NICENESS, die_with_descendants
 from distcar.service.folder import JobFolder
 from distcar.service.logs import trace
@@ -83,7 +83,7 @@ class _Driver:
         self._front, self._send = front, Sender(front)
         self._orders: queue.SimpleQueue[Order] = queue.SimpleQueue()
         # A job that starts straight after its check need not be read again.
-        self._checked: dict[JobFolder, Prepared] = {}
+        self._checked: dict[JobFolder, PreparedJob] = {}
         self._last_progress = ("", 0.0)
 
     def serve(self) -> None:
@@ -139,10 +139,12 @@ class _Driver:
             self._send(JobProgress(progress.scope, progress.stage, int(progress.done), int(progress.total)))
 
 
-def _prepare(order: Order) -> Prepared:
+def _prepare(order: Order) -> PreparedJob:
     inputs, settings = order.folder.inputs, order.settings
     paths = {field: str(inputs / field / settings[field]) for field in FILE_FIELDS if field in settings}
-    limits = files.Limits(**{limit.name: getattr(order.limits, limit.name) for limit in fields(files.Limits)})
+    limits = files.ReadingLimits(
+        **{limit.name: getattr(order.limits, limit.name) for limit in fields(files.ReadingLimits)}
+    )
     if "from_model" in paths and zipfile.is_zipfile(paths["from_model"]):
         with zipfile.ZipFile(paths["from_model"]) as archive:
             files.check_zip(archive, settings["from_model"], limits)

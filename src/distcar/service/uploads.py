@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from distcar.data.files import shapefile_parts
+from distcar.data.reading.files import shapefile_parts
 from distcar.errors import InputError
 from distcar.service.folder import BALLAST_BYTES, StateFolder, flush
 from distcar.service.refusals import disk_full, not_found, over_limit

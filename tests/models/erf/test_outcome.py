@@ -3,8 +3,8 @@ import pytest
 from scipy import optimize, stats
 
 from distcar import Glmm, InputError, SparForest
-from distcar.data.study import study_from_frame
-from distcar.models.erf.outcome import log_ratio, overall_risk
+from distcar.data.assembly.study import study_from_frame
+from distcar.models.parts.outcome import log_ratio, overall_risk
 from distcar.posterior.model import Poisson
 from tests.models.erf.areas import COLUMNS, simulate
 

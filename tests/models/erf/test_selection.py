@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from distcar.models.erf.dictionary import Variable
 from distcar.models.erf.regression import Response, Stepwise
 from distcar.models.erf.selection import select_terms
-from distcar.models.erf.shapes import Variable
 from tests.posterior.graphs import lattice
 
 SIZE = 1600

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from distcar.compute import Compute, Inline, one_blas_thread
-from distcar.data.study import study_from_frame
+from distcar.data.assembly.study import study_from_frame
 from distcar.errors import FitError
 from distcar.evaluation.simulation.generate import CONFOUNDERS, EXPOSURES, Map, generate
 from distcar.evaluation.simulation.scenarios import SCENARIOS

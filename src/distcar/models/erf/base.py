@@ -11,17 +11,17 @@ import pandas as pd
 from pydantic import Field, PositiveFloat
 
 from distcar.compute import Compute, one_blas_thread
-from distcar.data.features import independent_columns
-from distcar.data.study import Study, study_from_frame
+from distcar.data.assembly.study import Study, study_from_frame
+from distcar.data.preparation.features import independent_columns
 from distcar.errors import DistcarWarning, InputError, some_of
 from distcar.graph import Graph
-from distcar.models.engines import Sampling, fit_posterior
-from distcar.models.erf.covariates import Confounders, Exposure, read_confounders, read_exposure
-from distcar.models.erf.outcome import informative, read_outcome
 from distcar.models.erf.problem import Problem
 from distcar.models.erf.tables import ErfFit, Estimate, tabulate
-from distcar.models.estimator import Estimator
-from distcar.models.settings import check_settings
+from distcar.models.parts.covariates import Confounders, Exposure, read_confounders, read_exposure
+from distcar.models.parts.engines import Sampling, fit_posterior
+from distcar.models.parts.estimator import Estimator
+from distcar.models.parts.outcome import informative, read_outcome
+from distcar.models.parts.settings import check_settings
 from distcar.posterior.model import LatentModel
 from distcar.posterior.result import FitOptions, Posterior, Start
 from distcar.spec.base import Count, Engine
@@ -137,7 +137,7 @@ class ErfEstimator(Estimator):
             confounders=confounders,
             linear=linear,
             linear_names=names,
-            graph=graph or study.neighbourhood(self.neighbours),
+            graph=graph or study.geography.neighbourhood(self.neighbours),
             spatial=self.spatial,
             priors=parse_priors(listed(self.prior), self.spatial),
             notes=tuple(notes),

@@ -7,14 +7,14 @@ import numpy as np
 
 from distcar.arrays import Floats, Ints
 from distcar.compute import Compute, Shared
-from distcar.models.engines import fit_posterior
-from distcar.models.ensembles import grow_forest
 from distcar.models.erf.base import TREES
-from distcar.models.erf.covariates import Columns
 from distcar.models.erf.forests import ForestErfEstimator, out_of_bag
 from distcar.models.erf.problem import Problem
 from distcar.models.erf.selection import Selection, select_terms
 from distcar.models.erf.tables import Estimate
+from distcar.models.parts.covariates import Encoded
+from distcar.models.parts.engines import fit_posterior
+from distcar.models.parts.ensembles import grow_forest
 from distcar.posterior.model import Penalised
 from distcar.posterior.result import FitOptions, Posterior
 
@@ -64,7 +64,7 @@ class Debiased(ForestErfEstimator):
     def _default_mtrys(self, width: int) -> list[int]:
         return [(width + 1) // 2]
 
-    def _leftover_forests(self, columns: Columns, selection: Selection, weights: Floats, compute: Compute) -> Floats:
+    def _leftover_forests(self, columns: Encoded, selection: Selection, weights: Floats, compute: Compute) -> Floats:
         """Standardised out-of-bag forests of the responses' residuals, which also see what the terms predict."""
         names = (*columns.names, *[""] * selection.fitted.shape[1])
         columns = replace(columns, matrix=np.column_stack([columns.matrix, selection.fitted]), names=names)

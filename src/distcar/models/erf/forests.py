@@ -8,14 +8,14 @@ import numpy as np
 
 from distcar.arrays import Floats
 from distcar.compute import Compute
-from distcar.data.study import Study
+from distcar.data.assembly.study import Study
 from distcar.errors import InputError
 from distcar.forest.grow import Ensemble, TreeSettings
 from distcar.graph import Graph
-from distcar.models.ensembles import grow_grid
 from distcar.models.erf.base import TUNING, ErfEstimator, listed
-from distcar.models.erf.covariates import Columns, Confounders
 from distcar.models.erf.problem import Problem
+from distcar.models.parts.covariates import Confounders, Encoded
+from distcar.models.parts.ensembles import grow_grid
 from distcar.spec.base import Count
 from distcar.spec.erf import Trees
 
@@ -49,7 +49,7 @@ class ForestErfEstimator(ErfEstimator):
     def _tune(
         self,
         compute: Compute,
-        columns: Columns,
+        columns: Encoded,
         response: Floats,
         weights: Floats,
         last: TreeSettings | None = None,
@@ -74,7 +74,7 @@ def out_of_bag(forest: Ensemble, response: Floats, weights: Floats) -> Floats:
     return np.where(forest.oob_count > 0, forest.oob, np.average(response, weights=weights))
 
 
-def importance_by_column(forest: Ensemble, columns: Columns) -> dict[str, float]:
+def importance_by_column(forest: Ensemble, columns: Encoded) -> dict[str, float]:
     """Each confounder's share of the fall in squared error; a category's levels count together."""
     shares = dict.fromkeys(columns.sources, 0.0)
     for source, gain in zip(columns.sources, forest.gain, strict=True):

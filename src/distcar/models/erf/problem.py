@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from distcar.arrays import Bools, Floats
-from distcar.data.ids import Ids
+from distcar.data.reading.ids import Ids
 from distcar.graph import Graph
-from distcar.models.erf.covariates import Confounders, Exposure
-from distcar.models.erf.outcome import informative
+from distcar.models.parts.covariates import Confounders, Exposure
+from distcar.models.parts.outcome import informative
 from distcar.posterior.model import Bym2, LatentModel, Leroux, Linear, Noisy, Penalised, Poisson
 from distcar.posterior.random_walk import RandomWalk
 from distcar.spec.erf import Shape, Spatial

@@ -15,9 +15,9 @@ from scipy import sparse
 
 from distcar.archive import checkpointed
 from distcar.arrays import Bools, Floats
+from distcar.models.erf.dictionary import MIRRORS, BasisFunction, Product, Variable, evaluate
+from distcar.models.erf.projection_pursuit import ProjectionPursuit
 from distcar.models.erf.regression import Response, Stepwise, standardised
-from distcar.models.erf.ridges import RidgeFinder
-from distcar.models.erf.shapes import MIRRORS, Shape, Term, Variable, evaluate
 
 MOST_FACTORS = 3
 MOST_TERMS = 120
@@ -106,12 +106,12 @@ class _Search:
         self._responses, self._live, self.most = responses, live, most
         self._confounders = self._values = np.ascontiguousarray(values)
         self._variables = [Variable.of(index, row) for index, row in enumerate(self._values)]
-        self._binned_weights: dict[Term, Floats] = {}
+        self._binned_weights: dict[Product, Floats] = {}
         self._each = 2 * float(np.log(len(values) + 3))
         self._thorough = False
         self._tried: set[tuple[int, ...]] = set()
-        self.terms: list[Term] = []
-        self.doubtful: set[Term] = set()
+        self.terms: list[Product] = []
+        self.doubtful: set[Product] = set()
 
     def add_variable(self, values: Floats) -> None:
         self._variables.append(Variable.of(len(self._values), values))
@@ -137,7 +137,7 @@ class _Search:
         patched = {variable for variable in pair if variable >= len(self._confounders)}
         rivals = np.array([set(pair) <= set(used) or bool(patched & set(used)) for used in uses])
         columns = standardised(evaluate(self.terms, self._values))
-        finder = RidgeFinder(self._responses, self._confounders, columns[:, ~rivals])
+        finder = ProjectionPursuit(self._responses, self._confounders, columns[:, ~rivals])
         values, evidence = finder.find(self._values[list(pair)])
         theirs = finder.evidence(columns[:, rivals])
         if evidence < RIDGE_SHARE * theirs:
@@ -148,7 +148,7 @@ class _Search:
             self.refit()
         return True
 
-    def _price(self, term: Term) -> float:
+    def _price(self, term: Product) -> float:
         """The evidence, as a sum of squared t statistics, that the best of all such terms would show by chance."""
         return sum(self._each + 2.5 * (shape.kind != "line") for shape in term) + 2.5 * (len(self._responses) - 1)
 
@@ -192,14 +192,14 @@ class _Search:
         self._thorough = added < TERMS_PER_ROUND / 2
         return going_on
 
-    def _parents(self) -> list[Term]:
-        lines = [Shape(index, "line") for index in range(len(self._variables))]
+    def _parents(self) -> list[Product]:
+        lines = [BasisFunction(index, "line") for index in range(len(self._variables))]
         parts = [part for term in self.terms for size in (1, 2) for part in combinations(term, size)]
         own = lines[: len(self._confounders)]
         pairs = combinations(own, 2) if self._thorough and len(own) <= FEW_VARIABLES else ()
         return list(dict.fromkeys([(), *parts, *((line,) for line in lines), *pairs]))[:MOST_PARENTS]
 
-    def _screen(self) -> list[Term]:
+    def _screen(self) -> list[Product]:
         """The best shape of each family for each variable alone, and the best products with each parent."""
         parents = self._parents()
         columns = evaluate(parents, self._values)
@@ -213,12 +213,14 @@ class _Search:
         weights = np.stack(list(self._binned_weights.values()), axis=1)
         scores = np.stack([(members @ (columns * (r.score / np.sqrt(r.variance))[:, None])).T for r in self._responses])
 
-        siblings: dict[tuple[Term, int], list[Shape]] = {((), j): [Shape(j, "line")] for j in range(len(self._values))}
+        siblings: dict[tuple[Product, int], list[BasisFunction]] = {
+            ((), j): [BasisFunction(j, "line")] for j in range(len(self._values))
+        }
         for term in self.terms:
             for shape in term:
                 siblings.setdefault((tuple(s for s in term if s != shape), shape.variable), []).append(shape)
 
-        alone: list[Term] = []
+        alone: list[Product] = []
         products = []
         split = zip(np.split(weights, ends, axis=2), np.split(scores, ends, axis=2), strict=True)
         for index, (variable, (weight, score)) in enumerate(zip(self._variables, split, strict=True)):
@@ -239,7 +241,9 @@ class _Search:
         return alone
 
 
-def _evidence(variable: Variable, weights: Floats, scores: Floats, siblings: list[list[Shape] | None]) -> Floats:
+def _evidence(
+    variable: Variable, weights: Floats, scores: Floats, siblings: list[list[BasisFunction] | None]
+) -> Floats:
     """Roughly, the squared t statistic of each parent (row) times each shape (column), summed over the responses.
 
     `weights` and `scores` are by response, parent and bin. Only the parent, and its `siblings` that are in the

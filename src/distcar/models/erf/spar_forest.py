@@ -11,13 +11,13 @@ from distcar.archive import checkpointed
 from distcar.arrays import Floats
 from distcar.compute import Compute
 from distcar.forest.grow import Ensemble, TreeSettings, grow, merge
-from distcar.models.engines import fit_posterior
-from distcar.models.ensembles import grow_forest
 from distcar.models.erf.base import DRAWS, TREES
 from distcar.models.erf.forests import ForestErfEstimator, importance_by_column, out_of_bag
-from distcar.models.erf.outcome import log_ratio, overall_risk
 from distcar.models.erf.problem import Problem
 from distcar.models.erf.tables import Estimate
+from distcar.models.parts.engines import fit_posterior
+from distcar.models.parts.ensembles import grow_forest
+from distcar.models.parts.outcome import log_ratio, overall_risk
 from distcar.posterior.model import LatentModel
 from distcar.posterior.result import FitOptions, Posterior
 from distcar.spec.base import Count
@@ -27,7 +27,7 @@ TREES_PER_SAMPLE = 10
 
 @checkpointed
 @dataclass(frozen=True)
-class Round:
+class SparForestRound:
     """One pass of Steps 1 and 2. `confounding` is the paper's m-hat, and `error_variance` its sigma_m squared."""
 
     mtry: int
@@ -56,7 +56,7 @@ class SparForest(ForestErfEstimator):
         if not problem.confounders.flexible.names:
             return Estimate(self._final_posterior(compute, problem.model))
 
-        last: Round | None = None
+        last: SparForestRound | None = None
         curves: Floats | float = 0.0
         history = []
         for number in range(1, self.iterations + 1):
@@ -83,7 +83,7 @@ class SparForest(ForestErfEstimator):
             posterior, tuple(history), converged, last.importance, diagnostics, () if converged else unsettled
         )
 
-    def _round(self, problem: Problem, last: Round | None, compute: Compute) -> Round:
+    def _round(self, problem: Problem, last: SparForestRound | None, compute: Compute) -> SparForestRound:
         """Every round uses the same random numbers, so that their noise does not keep the loop alive."""
         columns, weights = problem.confounders.flexible, problem.live.astype(float)
         chunks = [
@@ -107,7 +107,7 @@ class SparForest(ForestErfEstimator):
         options = FitOptions(last.posterior.start if last else None, "draws", len(chunks), (self.seed, DRAWS))
         posterior = fit_posterior(compute, _with_forest(problem, confounding, error_variance), options)
         importance = importance_by_column(forest, columns)
-        return Round(settings.mtry, settings.min_node, confounding, error_variance, importance, posterior)
+        return SparForestRound(settings.mtry, settings.min_node, confounding, error_variance, importance, posterior)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -135,7 +135,7 @@ def _with_forest(problem: Problem, confounding: Floats, error_variance: float) -
     return replace(problem.model, offset=confounding, error_variance=error_variance)
 
 
-def _adjusted_responses(problem: Problem, last: Round | None, samples: int) -> Floats:
+def _adjusted_responses(problem: Problem, last: SparForestRound | None, samples: int) -> Floats:
     """R = ln(Y / e) - g - spatial effect, a row for each posterior sample. Linear confounders go with g."""
     if last is None:
         return np.tile(log_ratio(problem.likelihood, overall_risk(problem.likelihood)), (samples, 1))

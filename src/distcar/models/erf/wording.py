@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from distcar.arrays import Floats
-from distcar.models.erf.covariates import Exposure
 from distcar.models.erf.problem import Problem
+from distcar.models.parts.covariates import Exposure
 from distcar.posterior.result import Chains, Estimates
 
 # The usual limits (Vehtari and others, 2021).

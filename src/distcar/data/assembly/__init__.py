@@ -1,0 +1,1 @@
+"""Tables, boundaries and links are joined into a study."""

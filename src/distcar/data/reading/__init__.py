@@ -1,0 +1,1 @@
+"""Files become tables of typed columns, and lists of links."""

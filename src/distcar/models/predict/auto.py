@@ -1,0 +1,172 @@
+"""`auto`: a cross-validated stack of spatial models, with intervals calibrated on its out-of-fold errors."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Annotated, Any, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from distcar.archive import storable
+from distcar.arrays import Floats, Ints
+from distcar.compute import Compute, Inline, Shared, one_blas_thread
+from distcar.errors import InputError
+from distcar.models.predict.base import Fit
+from distcar.models.predict.folds import Partition, Scheme, check_folds, encode_fold, make_folds, matched_folds
+from distcar.models.predict.forecast import Forecast
+from distcar.models.predict.forest import ForestPredictor, impurity_importance
+from distcar.models.predict.sample import Areas, Sample, Training
+from distcar.models.predict.spatial_effect import check_neighbours
+from distcar.models.predict.stack.blending import Calibration, stack_weights
+from distcar.models.predict.stack.first_stage import suits_logarithm
+from distcar.models.predict.stack.members import MemberPredictions, Members
+from distcar.models.predict.stack.scales import TargetScale
+from distcar.spec.base import Count
+
+# Ten folds waste less of a small table; a large one loses little with five.
+MANY_AREAS = 2_000
+FOLD_TREES = 60
+# Warn if the areas to predict lie this many times farther from the data than any folds could put them.
+WORST_SHORTFALL = 2.0
+
+
+@storable("auto")
+@dataclass(frozen=True)
+class Stack:
+    members: Members
+    weights: Floats
+    calibration: Calibration
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Auto(ForestPredictor[Stack]):
+    """Blends the models of `distcar.models.predict.stack.members`.
+
+    Give `fit` the areas to predict too, with a target of NaN: unless `cv` is set, the folds are then made to leave
+    gaps like theirs. Without `log`, a positive target is modelled by its logarithm if that predicts it better.
+    """
+
+    name = "auto"
+    cross_validates = True
+
+    trees: Count = 300
+    neighbours: Count | None = None
+    folds: Annotated[int, Field(ge=2)] | None = None
+    cv: Scheme | None = None
+
+    def fit_sample(self, sample: Sample, compute: Compute) -> Self:
+        self.check(sample)
+        with one_blas_thread():
+            training = self.encode_training(sample)
+            scale = TargetScale.of(training.target, self.log or suits_logarithm(training))
+            partition = self._partition(sample)
+            branches: dict[str, Any] = {
+                "folds": lambda inner: inner.step(
+                    "out of fold", partial(self._out_of_fold, sample, partition, scale, inner)
+                ),
+                "all areas": partial(Members.fit, training, scale, self._growth, self.neighbours),
+            }
+            predicted, members = compute.side_by_side(branches)
+            self._keep(sample, self._blend(training, members, predicted, sample, partition, compute), training.encoder)
+        return self
+
+    def encode_training(self, sample: Sample) -> Training:
+        """The members choose their own scales, so the target stays as it is."""
+        return replace(super().encode_training(sample), target=sample.observed().target)
+
+    def _check(self, sample: Sample) -> None:
+        if sample.table.shape[1] == 0 and sample.points is None and sample.graph is None:
+            raise InputError("There is nothing to predict from: no features, centroids or graph.")
+        check_neighbours(sample, self.neighbours)
+        check_folds(sample, self._fold_count(sample), self.cv)
+
+    def _fold_count(self, sample: Sample) -> int:
+        return self.folds or (5 if sample.known.sum() > MANY_AREAS else 10)
+
+    def _partition(self, sample: Sample) -> Partition:
+        if self.cv is None:
+            return matched_folds(sample, self._fold_count(sample), self.seed)
+        folds = make_folds(sample, self._fold_count(sample), self.cv, self.seed)
+        return Partition(folds, f"{len(folds)} {self.cv} folds")
+
+    def _out_of_fold(
+        self, sample: Sample, partition: Partition, scale: TargetScale, compute: Compute
+    ) -> MemberPredictions:
+        """In the order of the observed areas."""
+        quick, shared = self.with_settings(trees=min(self.trees, FOLD_TREES)), Shared(sample)
+        parts = []
+        compute.report("cross-validating", 0, len(partition.folds))
+        for part in compute.map("forest", _predict_fold, [(quick, shared, rows, scale) for rows in partition.folds]):
+            parts.append(part)
+            compute.report("cross-validating", len(parts), len(partition.folds))
+        order = np.argsort(np.concatenate(partition.folds))
+        by_member = {
+            name: np.concatenate([part.by_member[name] for part in parts])[order] for name in parts[0].by_member
+        }
+        return MemberPredictions(by_member, np.concatenate([part.hardness for part in parts])[order])
+
+    def _blend(
+        self,
+        training: Training,
+        members: Members,
+        predicted: MemberPredictions,
+        sample: Sample,
+        partition: Partition,
+        compute: Compute,
+    ) -> Fit[Stack]:
+        target, scale, matrix = training.target, members.first.scale, predicted.matrix
+        errors = matrix - target[:, None]
+        # On the log scale, errors grow with the value; evening them out halfway steadies the weights.
+        evened = errors / np.sqrt(matrix.mean(axis=1, keepdims=True)) if scale.log else errors
+        weights = stack_weights(evened, self.seed)
+
+        # Each fold is blended with weights from the others, so that the error reported is not flattered.
+        blend, known = np.empty(len(target)), np.flatnonzero(sample.known)
+        for rows in partition.folds:
+            held = np.isin(known, rows)
+            blend[held] = matrix[held] @ stack_weights(evened[~held], self.seed)
+        signs = _signs_of_difficulty(training.areas, predicted, blend, scale)
+        calibration, spread = Calibration.fit(signs, scale.inward(target) - scale.inward(blend), self.seed, compute)
+        stack = Stack(members, weights, calibration)
+
+        rmse = np.sqrt(np.mean(errors**2, axis=0))
+        table = pd.DataFrame({"model": list(predicted.by_member), "weight": weights, "rmse": rmse})
+        diagnostics = {
+            "validation": partition.description,
+            "expected_rmse": float(np.sqrt(np.mean((blend - target) ** 2))),
+            "log_scale": scale.log,
+        }
+        note = (
+            f"The areas to predict lie about {partition.shortfall:.0f} times farther from the observed ones than "
+            "validation could mimic. Expect larger errors than reported, and intervals that are too narrow."
+        )
+        notes = (note,) if partition.shortfall > WORST_SHORTFALL else ()
+        tables = {"weights": table, **impurity_importance(members.first.forest.ensemble, training.encoder.sources)}
+        return Fit(stack, self._forecast(stack, blend, spread), None, notes, diagnostics, tables)
+
+    def _predict(self, state: Stack, areas: Areas, compute: Compute) -> Forecast:
+        predicted = state.members.predict(areas)
+        blend = predicted.matrix @ state.weights
+        signs = _signs_of_difficulty(areas, predicted, blend, state.members.first.scale)
+        return self._forecast(state, blend, state.calibration.spread(signs))
+
+    def _forecast(self, stack: Stack, blend: Floats, spread: Floats) -> Forecast:
+        """The blend is a mean already, so it is given no variance for the back-transform to add."""
+        scale = stack.members.first.scale
+        lower, upper = (
+            scale.outward(scale.inward(blend) + bound) for bound in stack.calibration.bounds(spread, self.level)
+        )
+        mean, lower, upper = (np.log(values) if self.log else values for values in (blend, lower, upper))
+        return Forecast(mean, np.zeros(len(blend)), lower, upper)
+
+
+def _predict_fold(model: Auto, sample: Sample, rows: Ints, scale: TargetScale) -> MemberPredictions:
+    fold = encode_fold(model, sample, rows)
+    with one_blas_thread():
+        return Members.fit(fold.training, scale, model._growth, model.neighbours, Compute(Inline())).predict(fold.areas)
+
+
+def _signs_of_difficulty(areas: Areas, predicted: MemberPredictions, blend: Floats, scale: TargetScale) -> Floats:
+    disagreement = scale.inward(predicted.matrix).std(axis=1)
+    return np.column_stack([blend, disagreement, predicted.hardness, areas.with_coordinates()])

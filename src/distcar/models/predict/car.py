@@ -1,0 +1,63 @@
+"""The linear model with a Leroux CAR effect (MacBride, Davies and Lee, section 3.2)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from distcar.archive import storable
+from distcar.arrays import Floats
+from distcar.compute import Compute
+from distcar.models.predict.base import Fit, Predictor
+from distcar.models.predict.forecast import Forecast
+from distcar.models.predict.linear import LinearTerms
+from distcar.models.predict.sample import Areas, Sample, Training
+from distcar.models.predict.spatial_effect import Neighbourhood, SpatialFit, SpatialModel, check_neighbours
+from distcar.spec.base import Count, Engine
+
+
+@storable("car")
+@dataclass(frozen=True)
+class CarState:
+    terms: LinearTerms
+    spatial: SpatialFit
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Car(Predictor[CarState]):
+    """A slope for each feature, and a spatial effect over the graph, or else over the `neighbours` nearest (7)."""
+
+    name = "car"
+    needs_neighbours = True
+
+    neighbours: Count | None = None
+    engine: Engine = "laplace"
+
+    def _check(self, sample: Sample) -> None:
+        check_neighbours(sample, self.neighbours)
+        _terms(self.encode_training(sample))
+
+    def _fit(self, training: Training, compute: Compute) -> Fit[CarState]:
+        state = self._fit_state(training, compute, final=True)
+        spatial = state.spatial
+        held_out = Forecast.normal(*spatial.held_out(training.target), self.level)
+        notes = (*state.terms.notes, *spatial.cautions())
+        return Fit(state, held_out, spatial.parameters(self.level), notes, spatial.hyperparameters())
+
+    def _predict(self, state: CarState, areas: Areas, compute: Compute) -> Forecast:
+        return Forecast.normal(*state.spatial.predict(areas, areas.features[:, state.terms.columns]), self.level)
+
+    def predict_variants(
+        self, variants: Sequence[Self], training: Training, areas: Areas, compute: Compute
+    ) -> list[Floats]:
+        states = (variant._fit_state(training, compute, final=False) for variant in variants)
+        return [self._predict(state, areas, compute).on_original_scale(self.log).value for state in states]
+
+    def _fit_state(self, training: Training, compute: Compute, *, final: bool) -> CarState:
+        terms, around = _terms(training), Neighbourhood.of(training, self.neighbours)
+        linear = training.areas.features[:, terms.columns]
+        model = SpatialModel(training.target, linear, terms.names, around, "leroux", self.seed, self.engine)
+        return CarState(terms, model.fit(compute, final=final))
+
+
+def _terms(training: Training) -> LinearTerms:
+    return LinearTerms.choose(training.areas.features, training.encoder.names, ~training.encoder.baseline)

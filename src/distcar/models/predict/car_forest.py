@@ -1,0 +1,224 @@
+"""CAR-Forest (MacBride, Davies and Lee, section 4.2), and the same loop with a SAR prior."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from distcar.archive import storable
+from distcar.arrays import Floats, Ints
+from distcar.compute import Compute, Shared
+from distcar.data.names import find_column
+from distcar.errors import InputError
+from distcar.forest.bins import Binned, Bins
+from distcar.forest.grow import Ensemble
+from distcar.models.parts.ensembles import grow_forest
+from distcar.models.predict.base import Fit
+from distcar.models.predict.forecast import Forecast
+from distcar.models.predict.forest import ForestPredictor, impurity_importance, out_of_bag
+from distcar.models.predict.linear import LinearTerms
+from distcar.models.predict.sample import Areas, Sample, Training
+from distcar.models.predict.spatial_effect import FieldKind, Neighbourhood, SpatialFit, SpatialModel, check_neighbours
+from distcar.spec.base import Count, Engine
+
+# On the paper's problem the error is still falling at 5 iterations. With little noise it can rise from the first:
+# the spatial effect takes up all that the forest misses, and the next forest learns only its predecessor's output.
+MOST_ITERATIONS = 10
+PATIENCE = 3
+
+
+@storable("car-forest-round")
+@dataclass(frozen=True)
+class CarForestRound:
+    """One iteration: the forest of step B and the spatial model of step C, and their leave-one-out RMSE."""
+
+    forest: Ensemble
+    spatial: SpatialFit
+    rmse: float
+
+
+@storable("car-forest-columns")
+@dataclass(frozen=True)
+class FeatureSplit:
+    """Which features go to the forest, with their bins, and which are linear terms of the spatial model."""
+
+    in_forest: Ints
+    bins: Bins
+    terms: LinearTerms
+
+    def binned(self, areas: Areas) -> Binned:
+        return self.bins.apply(areas.features[:, self.in_forest])
+
+    def linear(self, areas: Areas) -> Floats:
+        return areas.features[:, self.terms.columns]
+
+
+@storable("car-forest")
+@dataclass(frozen=True)
+class CarForestState:
+    """`forest_effects` (m, out of bag) and `spatial_effects` (phi) have a row for each iteration."""
+
+    columns: FeatureSplit
+    last: CarForestRound
+    forest_effects: Floats
+    spatial_effects: Floats
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class CarForest(ForestPredictor[CarForestState]):
+    """A forest for the features and a Leroux CAR effect for what is left, fitted in turn `iterations` (R) times.
+
+    Without `iterations`, the one of the first 10 with the least leave-one-out error is used.
+    Without a graph, each area is linked to its `neighbours` (D) nearest, 7 unless given. The features named in
+    `linear` get a slope in the spatial model, and are kept from the forest.
+    """
+
+    name = "car-forest"
+    kind: ClassVar[FieldKind] = "leroux"
+    needs_neighbours = True
+    shared_settings = ("neighbours", "iterations")
+    free_settings = ("iterations",)
+
+    neighbours: Count | None = None
+    iterations: Count | None = None
+    linear: Sequence[str] = ()
+    engine: Engine = "laplace"
+
+    def _rounds(
+        self,
+        training: Training,
+        columns: FeatureSplit,
+        compute: Compute,
+        test: Binned | None,
+        first: Ensemble | None = None,
+    ) -> list[CarForestRound]:
+        """Stages 0 and 1. With `test`, the forests predict it and keep no trees; `first` is a forest already grown."""
+        target, linear = training.target, columns.linear(training.areas)
+        around = Neighbourhood.of(training, self.neighbours)
+        model = SpatialModel(target, linear, columns.terms.names, around, self.kind, self.seed, self.engine)
+        settings = self._tree_settings(len(columns.in_forest))
+        grow = partial(grow_forest, compute, Shared(columns.binned(training.areas)), trees=self.trees, test=test)
+        rounds: list[CarForestRound] = []
+
+        def iterate(number: int, final: bool) -> CarForestRound:
+            previous = rounds[number - 2].spatial if number > 1 else None
+            # A: take the spatial effect, and any linear terms, out of the target.
+            decorrelated = target if previous is None else target - previous.effect - linear @ previous.slopes
+            # B: a forest on what is left.
+            forest = (
+                first
+                if first and number == 1
+                else grow(decorrelated, settings, seed=(self.seed, number), keep_trees=final)
+            )
+            # C: the spatial model, with the out-of-bag predictions as its offset.
+            start = None if previous is None else previous.posterior.start
+            spatial = model.fit(compute, offset=out_of_bag(forest, decorrelated), start=start, final=final)
+            return CarForestRound(forest, spatial, float(np.sqrt(np.mean((spatial.held_out(target)[0] - target) ** 2))))
+
+        most = self.iterations or MOST_ITERATIONS
+        for number in range(1, most + 1):
+            compute.report("forest and CAR iterations", number - 1, most)
+            final = test is None and number == self.iterations
+            rounds.append(compute.step(f"iteration {number}", partial(iterate, number, final)))
+            if self.iterations is None and number - _best(rounds) >= PATIENCE:
+                break
+        if self.iterations is None and test is None:
+            # Growing the best round's forest again, from its seed, is cheaper than moving every round's trees.
+            best = _best(rounds)
+            rounds[best - 1] = compute.step("best iteration", partial(iterate, best, True))
+        compute.report("forest and CAR iterations", most, most)
+        return rounds
+
+    def _fit(self, training: Training, compute: Compute) -> Fit[CarForestState]:
+        columns, target = self._columns(training), training.target
+        rounds = self._rounds(training, columns, compute, test=None)
+        used = next(number for number, one in enumerate(rounds, 1) if one.forest.trees is not None)
+        last, sources = rounds[used - 1], [training.encoder.sources[column] for column in columns.in_forest]
+        forest_effects = np.array([out_of_bag(one.forest, target) for one in rounds])
+        spatial_effects = np.array([one.spatial.effect for one in rounds])
+        chosen = {"iterations": used, "mtry": self._tree_settings(len(columns.in_forest)).mtry}
+        return Fit(
+            CarForestState(columns, last, forest_effects, spatial_effects),
+            Forecast.normal(*last.spatial.held_out(target), self.level),
+            last.spatial.parameters(self.level, with_offset=True),
+            (*columns.terms.notes, *last.spatial.cautions(), *(_overshoot(rounds) if self.iterations else ())),
+            {**last.spatial.hyperparameters(), **chosen},
+            {"rounds": _describe(rounds, spatial_effects), **impurity_importance(last.forest, sources)},
+        )
+
+    def _predict(self, state: CarForestState, areas: Areas, compute: Compute) -> Forecast:
+        """Stage 2."""
+        offset = state.last.forest.predict(state.columns.binned(areas))
+        return Forecast.normal(*state.last.spatial.predict(areas, state.columns.linear(areas), offset), self.level)
+
+    def predict_variants(
+        self, variants: Sequence[Self], training: Training, areas: Areas, compute: Compute
+    ) -> list[Floats]:
+        """One run for each D scores every R, and the first forest, which has not met the graph, serves every D."""
+        columns = self._columns(training)
+        test, linear = columns.binned(areas), columns.linear(areas)
+        longest = max(variant.iterations or MOST_ITERATIONS for variant in variants)
+        compute, runs, first = replace(compute, checkpoints=None), {}, None
+        for neighbours in dict.fromkeys(variant.neighbours for variant in variants):
+            run = self.with_settings(
+                neighbours=neighbours, iterations=None if all(v.iterations is None for v in variants) else longest
+            )
+            runs[neighbours] = run._rounds(training, columns, compute, test, first)
+            first = runs[neighbours][0].forest
+        used = (runs[one.neighbours][(one.iterations or _best(runs[one.neighbours])) - 1] for one in variants)
+        forecasts = (Forecast.normal(*one.spatial.predict(areas, linear, one.forest.test), self.level) for one in used)
+        return [forecast.on_original_scale(self.log).value for forecast in forecasts]
+
+    def _check(self, sample: Sample) -> None:
+        check_neighbours(sample, self.neighbours)
+        linear = {find_column(name, sample.table, "linear term", "The set of features") for name in self.linear}
+        if len(linear) == sample.table.shape[1]:
+            raise InputError(f"{self.name} needs a feature for its forest. With none, choose the model car.")
+        if linear and (lost := linear - set(self.encode_training(sample).encoder.sources)):
+            raise InputError(
+                f"The linear term '{min(lost)}' is constant, or was removed by --pca or --max-correlation."
+            )
+
+    def _columns(self, training: Training) -> FeatureSplit:
+        encoder, features = training.encoder, training.areas.features
+        wanted = {name.strip().casefold() for name in self.linear}
+        is_linear = np.array([source.strip().casefold() in wanted for source in encoder.sources], dtype=bool)
+        in_forest = np.flatnonzero(~is_linear)
+        if len(in_forest) == 0:
+            raise InputError(f"No feature of {self.name}'s forest varies in the training areas. Choose the model car.")
+        terms = LinearTerms.choose(features, encoder.names, is_linear & ~encoder.baseline)
+        return FeatureSplit(in_forest, Bins.fit(features[:, in_forest]), terms)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class SarForest(CarForest):
+    """CAR-Forest with a simultaneous autoregressive prior for the spatial effect."""
+
+    name = "sar-forest"
+    kind: ClassVar[FieldKind] = "sar"
+
+
+def _best(rounds: list[CarForestRound]) -> int:
+    """The number, from 1, of the round with the least leave-one-out error."""
+    return 1 + int(np.argmin([one.rmse for one in rounds]))
+
+
+def _overshoot(rounds: list[CarForestRound]) -> tuple[str, ...]:
+    best = _best(rounds)
+    if (excess := rounds[-1].rmse / rounds[best - 1].rmse - 1) < 0.03:
+        return ()
+    return (
+        f"The leave-one-out error is {excess:.0%} higher after {len(rounds)} iterations than after {best}. "
+        "Leave out --iterations to stop at the best.",
+    )
+
+
+def _describe(rounds: list[CarForestRound], spatial_effects: Floats) -> pd.DataFrame:
+    """On the modelling scale: the leave-one-out RMSE, the variances, and the mean change in the spatial effect."""
+    rows = [
+        {"iteration": number, "rmse": one.rmse, **one.spatial.hyperparameters()} for number, one in enumerate(rounds, 1)
+    ]
+    return pd.DataFrame(rows).assign(change=np.abs(np.diff(spatial_effects, axis=0, prepend=0)).mean(axis=1))

@@ -1,0 +1,59 @@
+"""The prediction models by name. A model's module is imported only when it is asked for."""
+
+import importlib
+from pathlib import Path
+from typing import Any
+
+from distcar.archive import read_archive
+from distcar.errors import InputError, suggest
+from distcar.models.predict.base import MODEL_FORMAT_VERSION, Fitted, Predictor
+
+MODELS = {
+    "auto": "models.predict.auto.Auto",
+    "car-forest": "models.predict.car_forest.CarForest",
+    "sar-forest": "models.predict.car_forest.SarForest",
+    "linear": "models.predict.linear.Linear",
+    "car": "models.predict.car.Car",
+    "forest": "models.predict.forest.Forest",
+    "grf": "models.predict.grf.GeographicalForest",
+    "lag-forest": "models.predict.lag_forest.LagForest",
+    "esf-forest": "models.predict.esf_forest.EsfForest",
+    "spatial-forest-pl": "models.predict.spatial_forest.SpatialForestPl",
+    "spatial-forest-np": "models.predict.spatial_forest.SpatialForestNp",
+    "tprs": "models.predict.tprs.Tprs",
+    "forest-tprs": "models.predict.tprs.ForestTprs",
+    "tprs-forest": "models.predict.tprs.TprsForest",
+    "forest-with-tprs": "models.predict.tprs.ForestWithTprs",
+    "kriging-pls": "models.predict.kriging_pls.KrigingPls",
+}
+
+
+def model_class(name: str) -> type[Predictor[Any]]:
+    if name not in MODELS:
+        raise InputError(f"There is no model '{name}'. {suggest(name, MODELS)}")
+    module, _, attribute = MODELS[name].rpartition(".")
+    return getattr(importlib.import_module(f"distcar.{module}"), attribute)
+
+
+def make_model(name: str, **settings: Any) -> Predictor[Any]:
+    """The unfitted model that `--model` knows by this name."""
+    return model_class(name)().set_params(**settings)
+
+
+def load_model(path: str | Path) -> Predictor[Any]:
+    """Read a model written by its `save` method or by `--save-model`. Reading runs no code from the file."""
+    path = Path(path)
+    if not path.is_file():
+        raise InputError(f"There is no saved model at {path}. Write one with --save-model.")
+    for name in MODELS:
+        model_class(name)
+    record = read_archive(path)
+    if not isinstance(record, dict) or not isinstance(record.get("model_format"), int):
+        raise InputError(f"{path.name} is not a saved model. Write one with --save-model.")
+    if record["model_format"] > MODEL_FORMAT_VERSION:
+        raise InputError(f"{path.name} holds a model from a later distcar. Upgrade distcar to read it.")
+    if not isinstance(record.get("fitted"), Fitted) or not isinstance(record.get("settings"), dict):
+        raise InputError(f"{path.name} is damaged: it lacks the fitted model or its settings.")
+    model = make_model(str(record.get("model")), **record["settings"])
+    model.fitted_ = record["fitted"]
+    return model

@@ -1,0 +1,65 @@
+"""From the members' out-of-fold predictions to weights, and to intervals that are wider where areas are harder."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distcar.archive import storable
+from distcar.arrays import Floats
+from distcar.compute import Compute
+from distcar.models.predict.forecast import error_bounds
+from distcar.models.predict.forest import Grown, Growth
+
+RESAMPLES = 40
+WEIGHTS_ROLE, SPREAD_ROLE = 105, 5
+SPREAD_TREES = 200
+# The shares of the spread that may come from the forest; the rest is the same for every area.
+LOCAL_SHARES = (0.0, 0.3, 0.6, 0.8, 0.95)
+
+
+def stack_weights(errors: Floats, seed: int) -> Floats:
+    """Weights that are not negative, sum to one, and give the blend of the columns the least squared error.
+
+    They are averaged over Bayesian bootstrap resamples, which spreads them where few areas cannot tell members apart.
+    """
+    from scipy.optimize import nnls
+
+    rng, errors = np.random.default_rng([seed, WEIGHTS_ROLE]), errors / (np.sqrt(np.mean(errors**2)) or 1.0)
+    members, total = errors.shape[1], np.zeros(errors.shape[1])
+    for _ in range(RESAMPLES):
+        shares = rng.dirichlet(np.ones(len(errors)))
+        root = np.linalg.cholesky((errors.T * shares) @ errors + 1e-9 * np.eye(members)).T
+        # The loss is homogeneous, so asking softly for a sum of one changes only the length of the solution.
+        found = nnls(np.vstack([root, np.ones(members)]), np.append(np.zeros(members), 1.0))[0]
+        total += found / found.sum()
+    return total / RESAMPLES
+
+
+@storable("auto.calibration")
+@dataclass(frozen=True)
+class Calibration:
+    """Normalised conformal intervals. `scores` are out-of-fold errors, each over a spread that did not use it."""
+
+    forest: Grown
+    local_share: float
+    typical: float
+    scores: Floats
+
+    @classmethod
+    def fit(cls, signs: Floats, errors: Floats, seed: int, compute: Compute) -> tuple["Calibration", Floats]:
+        """A forest learns the size of the errors from `signs` of difficulty. Also gives each area's spread."""
+        sizes = np.abs(errors)
+        typical = float(sizes.mean()) or 1e-12
+        growth = Growth(trees=SPREAD_TREES, mtry=None, min_node=max(25, int(np.sqrt(len(errors)))), seed=seed)
+        forest = growth.grow(signs, sizes, compute, role=SPREAD_ROLE)
+        spreads = {share: share * (sizes - forest.errors) + (1 - share) * typical for share in LOCAL_SHARES}
+        # The Laplace likelihood, which a few huge errors do not rule.
+        share = min(spreads, key=lambda share: np.mean(sizes / spreads[share] + np.log(spreads[share])))
+        return cls(forest, share, typical, errors / spreads[share]), spreads[share]
+
+    def spread(self, signs: Floats) -> Floats:
+        return self.local_share * self.forest.predict(signs) + (1 - self.local_share) * self.typical
+
+    def bounds(self, spread: Floats, level: float) -> tuple[Floats, Floats]:
+        below, above = error_bounds(self.scores, level)
+        return min(below, 0.0) * spread, max(above, 0.0) * spread
