@@ -1,8 +1,11 @@
-"""`distcar demo`: the whole path, from client through gRPC and Ray to a report, on data that libpysal ships."""
+"""`distcar demo`: two jobs on data that libpysal ships. On Linux they take the whole path, through gRPC and Ray."""
 
 import importlib.util
+import sys
 import tempfile
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import click
@@ -65,17 +68,32 @@ _TOKYO_COLUMNS = {
     help="Folder for the inputs and results. An earlier demo's are replaced.",
 )
 def demo(out: Path) -> None:
-    """Start the service on an embedded Ray, and run a prediction job and an exposure-response job on real data."""
-    from distcar.cli.remote import follow
-    from distcar.client import Client
-    from distcar.service.server import running_server
-    from distcar.service.settings import Settings
+    """Run a prediction job and an exposure-response job on real data.
 
+    On Linux they go through a service on an embedded Ray, and elsewhere they run in this process.
+    """
     for name in JOBS:
         if (out / name).is_dir() and any((out / name).iterdir()) and not _holds_a_demo(out / name):
             raise InputError(f"{out / name} holds files that are not an earlier demo's. Choose another --out.")
         check_destination(out / name, overwrite=True)
     job_files = write_inputs(out / "inputs")
+    with (_through_the_service if sys.platform == "linux" else _in_this_process)(job_files) as finish:
+        for name, (question, _) in JOBS.items():
+            say()
+            say(question)
+            finish(name, out / name)
+    say()
+    say(f"The data and job files are in {out / 'inputs'}. Next: distcar check {job_files['prediction']}")
+
+
+@contextmanager
+def _through_the_service(job_files: dict[str, Path]) -> Iterator[Callable[[str, Path], None]]:
+    """Gives a function that sees the job of a name through, into a folder, and prints its findings."""
+    from distcar.cli.remote import follow
+    from distcar.client import Client
+    from distcar.service.server import running_server
+    from distcar.service.settings import Settings
+
     say("Starting the service and Ray on this machine.", err=True)
     with (
         tempfile.TemporaryDirectory(prefix="distcar-demo-") as state,
@@ -84,12 +102,15 @@ def demo(out: Path) -> None:
     ):
         submitted = {name: client.submit(read_job_file(path)) for name, path in job_files.items()}
         _wait_for_ray(server.address, job_files["prediction"])
-        for name, job in submitted.items():
-            say()
-            say(JOBS[name][0])
-            follow(client, job.id, out / name, overwrite=True)
-    say()
-    say(f"The data and job files are in {out / 'inputs'}. Next: distcar check {job_files['prediction']}")
+        yield lambda name, out: follow(client, submitted[name].id, out, overwrite=True)
+
+
+@contextmanager
+def _in_this_process(job_files: dict[str, Path]) -> Iterator[Callable[[str, Path], None]]:
+    from distcar.cli.fit import run_here
+
+    say("Running the jobs in this process, since the service needs Linux. The results are the same.", err=True)
+    yield lambda name, out: run_here(read_job_file(job_files[name]), out, overwrite=True, ray=None, workers=None)
 
 
 def write_inputs(folder: Path) -> dict[str, Path]:

@@ -39,14 +39,14 @@ def _job_command(name: str, parameters: list[click.Parameter], description: str)
         out = require_out(out)
         check_destination(out, overwrite=overwrite)
         if server is None:
-            _run_here(spec, out, overwrite, ray, workers)
+            run_here(spec, out, overwrite, ray, workers)
         else:
             _run_on_server(spec, out, overwrite, server)
 
     return command
 
 
-def _run_here(spec: JobSpec, out: Path, overwrite: bool, ray: str | None, workers: int | None) -> None:
+def run_here(spec: JobSpec, out: Path, overwrite: bool, ray: str | None, workers: int | None) -> None:
     from distcar.compute import Compute
     from distcar.jobs.placement import open_backend
     from distcar.jobs.runner import execute, prepare

@@ -27,7 +27,7 @@ COMMANDS = {
     "simulate": ("simulate", "Measure the methods' bias and coverage on simulated data."),
     "serve": ("serve", "Start the gRPC service."),
     "jobs": ("jobs", "List, watch, cancel, delete and fetch a server's jobs."),
-    "demo": ("demo", "Run two jobs on real data through the service."),
+    "demo": ("demo", "Run two jobs on real data."),
 }
 
 

@@ -1,10 +1,12 @@
 """`distcar serve`."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
 import click
 
+from distcar.errors import DistcarError
 from distcar.service.settings import DEFAULT_LISTEN, DEFAULT_METRICS, Limits, Settings
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -36,6 +38,8 @@ FOLDER = click.Path(file_okay=False, path_type=Path)
 @click.option("--limit", metavar="NAME=N", multiple=True, help=f"Change a limit: {', '.join(vars(Limits()))}.")
 def serve(state: Path, metrics: str, limit: tuple[str, ...], **flags: Any) -> None:
     """Start the gRPC service. It logs to stderr, one JSON object a line."""
+    if sys.platform == "win32":
+        raise DistcarError("The service needs Linux. Run it under WSL or on a server; the other commands work here.")
     settings = Settings(
         state=state.expanduser(), metrics=None if metrics == "off" else metrics, limits=Limits.parse(limit), **flags
     )

@@ -135,7 +135,7 @@ class Client:
         with result_folder(Path(out), overwrite=overwrite) as folder:
             for file in files:
                 name = PurePosixPath(file.name)
-                if name.is_absolute() or ".." in name.parts or "\\" in file.name:
+                if name.is_absolute() or ".." in name.parts or "\\" in file.name or ":" in file.name:
                     raise ServerError(f"The server named a file outside the result folder: {file.name!r}.")
                 self._download(job_id, file, folder / name)
         return Path(out)

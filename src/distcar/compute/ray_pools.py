@@ -3,6 +3,7 @@
 import logging
 import os
 import shutil
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
@@ -131,9 +132,9 @@ def check_ray_address(address: str) -> str:
 
 
 def short_temp_dir() -> str:
-    """A Unix socket's path must fit in about 100 bytes, and Ray adds some 75 to its folder's."""
+    """A Unix socket's path must fit in about 100 bytes, and Ray adds some 75 to its folder's. Windows has none."""
     folder = tempfile.gettempdir()
-    return folder if len(folder) <= 24 else "/tmp"
+    return folder if len(folder) <= 24 or sys.platform == "win32" else "/tmp"
 
 
 class RayBackend:

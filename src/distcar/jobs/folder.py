@@ -5,12 +5,13 @@ import json
 import os
 import secrets
 import shutil
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from distcar.errors import InputError, suggest
+from distcar.errors import DistcarError, InputError, suggest
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,10 +19,19 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"
 STAGING_PREFIX = ".distcar-partial-"
+# On Windows a folder cannot be renamed while a virus scanner reads the new files in it.
+RENAME_PAUSES_SECONDS = (0.1, 0.3, 1.0, 3.0)
 
 
 def check_destination(out: Path, *, overwrite: bool = False) -> None:
     """Refuse a folder that results could not be put in. Call it before the fitting whose results they are."""
+    try:
+        _check_destination(out, overwrite)
+    except PermissionError as error:
+        raise InputError(f"{_held(error)} Close it, or choose another --out.") from error
+
+
+def _check_destination(out: Path, overwrite: bool) -> None:
     nearest = next(path for path in (out, *out.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir():
         raise InputError(f"{nearest} is not a folder, so results cannot go there. Choose another --out.")
@@ -32,6 +42,13 @@ def check_destination(out: Path, *, overwrite: bool = False) -> None:
             f"The folder {out} is not empty. Choose another --out, or add --overwrite, "
             "which replaces earlier results and keeps all other files."
         )
+    for path in _earlier_results(out):
+        # This changes nothing, but Windows refuses it for a file that is open, as it would refuse to replace it.
+        path.replace(path)
+
+
+def _held(error: PermissionError) -> str:
+    return f"{error.filename} is open in another program, or you have no permission to change it."
 
 
 @contextmanager
@@ -46,18 +63,20 @@ def result_folder(out: Path, *, overwrite: bool = False) -> Iterator[Path]:
     parent.mkdir(parents=True, exist_ok=True)
     staging = parent / f"{STAGING_PREFIX}{secrets.token_hex(6)}"
     staging.mkdir()
+    stranded = False
     try:
         yield staging
         for path in (*staging.rglob("*"), staging):
             _flush(path)
-        if out.exists():
-            check_destination(out, overwrite=overwrite)
-            _move_into(staging, out)
-        else:
-            staging.rename(out)
+        try:
+            _put_in_place(staging, out, overwrite)
+        except PermissionError as error:
+            stranded = True
+            raise DistcarError(f"{_held(error)} The new results are in {staging}: move them to {out}.") from error
         _flush(parent)
     finally:
-        shutil.rmtree(staging, ignore_errors=True)
+        if not stranded:
+            shutil.rmtree(staging, ignore_errors=True)
 
 
 def write_optional(folder: Path, what: str, write: Callable[[Path], None]) -> list[str]:
@@ -110,6 +129,19 @@ def read_table(folder: str | os.PathLike[str], name: str) -> "pd.DataFrame":
     if name not in tables:
         raise InputError(f"These results have no table '{name}'. {suggest(name, tables)}")
     return read_sheet(Path(folder) / f"{name}.csv", tables[name])
+
+
+def _put_in_place(staging: Path, out: Path, overwrite: bool) -> None:
+    if out.exists():
+        _check_destination(out, overwrite)
+        _move_into(staging, out)
+        return
+    for pause in RENAME_PAUSES_SECONDS:
+        with suppress(PermissionError):
+            staging.rename(out)
+            return
+        time.sleep(pause)
+    staging.rename(out)
 
 
 def _move_into(staging: Path, out: Path) -> None:
