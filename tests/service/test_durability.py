@@ -13,7 +13,7 @@ from loadtests.workload import job_spec, result_tables
 
 
 def test_kills_on_a_cluster_of_three_nodes_lose_no_job_and_change_no_result(tmp_path):
-    report = run_faults(tmp_path, ["actor", "node", "server", "head"])
+    report = run_faults(tmp_path, [["actor", "node"], ["head", "server"]])
     assert (report.lost_jobs, report.changed_results) == (0, 0)
     assert report.restarted_jobs > 0 and report.outages_shown_by_health == 1
 
