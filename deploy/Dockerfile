@@ -1,5 +1,5 @@
 # One image for the front end and every Ray node, which must all have the same versions.
-# From the root of the repository:  docker build --file deploy/Dockerfile --tag distcar:0.1.0 .
+# From the root of the repository:  docker build --file deploy/Dockerfile --tag distcar:0.2.0 .
 
 FROM python:3.11-slim-bookworm AS build
 ENV PATH=/opt/distcar/bin:$PATH
@@ -22,6 +22,7 @@ RUN apt-get update && apt-get install --yes --no-install-recommends libgomp1 wge
     && install --directory --owner distcar --group distcar /var/lib/distcar
 COPY --from=build /opt/distcar /opt/distcar
 COPY deploy/compile_kernels.py /opt/distcar/
+COPY deploy/stay_joined.py /opt/distcar/bin/
 USER 10001:10001
 WORKDIR /home/distcar
 RUN python /opt/distcar/compile_kernels.py

@@ -12,7 +12,14 @@ resources:
 images:
   - name: distcar
     newName: distcar # your registry's name for the image
-    newTag: 0.1.0
+    newTag: 0.2.0
+patches:
+  # By default kube-prometheus-stack ignores monitors and rules that do not bear the name of its Helm release.
+  - target: {group: monitoring.coreos.com}
+    patch: |
+      - op: add
+        path: /metadata/labels
+        value: {release: kube-prometheus-stack} # your release's name, from `helm list --all-namespaces`
 configMapGenerator:
   - name: distcar-dashboard
     files:

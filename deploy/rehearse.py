@@ -1,9 +1,9 @@
-"""Run the commands of the manifests' containers as local processes, and one job through them.
+"""Run the commands of the manifests' containers, put a job through them, and replace the head under them.
 
     sudo .venv/bin/python -m deploy.rehearse
 
-The commands keep their ports, paths and host names, so they run in Linux namespaces of their own, whose only network
-is loopback. When this script ends, the kernel ends everything in them.
+The commands keep their ports, paths and host names. Each pod is a test host, with no route beyond the others. When
+this script ends, the kernel ends everything on them.
 """
 
 import os
@@ -11,46 +11,77 @@ import secrets
 import subprocess
 import sys
 import tempfile
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import trustme
 import yaml
 
 from distcar.client import Client
-from loadtests.processes import RAY_ON_LOOPBACK, is_serving, until
+from loadtests.hosts import Host, isolate, network
+from loadtests.processes import family, is_serving, kill, until
 from loadtests.workload import job_spec, write_study
 
-MANIFESTS = Path(__file__).with_name("kubernetes")
-NAMESPACES = ["unshare", "--net", "--mount", "--uts", "--pid", "--fork", "--mount-proc", "--kill-child"]
-# Stands in for the `ray` command, and only tells it that this machine's address is 127.0.0.1.
-RAY_ON_LOOPBACK_COMMAND = f"""#!{sys.executable}
-from ray._private import ray_constants, services
+DEPLOY = Path(__file__).parent
+HEAD = "distcar-ray-head-svc"
+RAY_STARTED = "Ray runtime started"
+STAND_INS = Path("/run/bin")
+# Stands in for the `ray` command. It keeps Ray from asking which cloud it is on, and tells it its pod's address.
+RAY_COMMAND = f"""#!{sys.executable}
+import os
+from ray._private import services
 from ray.scripts.scripts import main
-ray_constants.ENABLE_RAY_CLUSTER = True
-services.node_ip_address_from_perspective = lambda address=None: "127.0.0.1"
-main()
+from distcar.compute.ray_pools import without_api_server
+services.node_ip_address_from_perspective = lambda address=None: os.environ["POD_ADDRESS"]
+with without_api_server():
+    main()
 """
 
 
-def lay_out_the_pod(folder: Path, token: str) -> None:
-    """The host names, the volumes and the secrets."""
-    (folder / "hosts").write_text("127.0.0.1 localhost pod distcar distcar-ray-head-svc\n")
-    (folder / "ray").write_text(RAY_ON_LOOPBACK_COMMAND)
-    (folder / "ray").chmod(0o700)
-    # A head that finds this in its home does not ask the clouds' metadata addresses where it is.
-    (folder / "ray_bootstrap_config.yaml").write_text("{}")
-    Path("/tmp/ray").mkdir(exist_ok=True)
-    volumes = [["mount", "-t", "tmpfs", "tmpfs", path] for path in ("/run", "/var/lib", "/tmp/ray")]
-    for command in (
-        ["ip", "link", "set", "lo", "up"],
-        ["hostname", "pod"],
-        ["mount", "--bind", folder / "hosts", "/etc/hosts"],
-        *volumes,
-    ):
-        subprocess.run(command, check=True)
+@dataclass
+class Container:
+    name: str
+    pod: Host
+    command: list[str]
+    environment: dict[str, str]
+
+    def start(self, sign_of_life: str) -> None:
+        print(f"{self.name}: {' '.join(self.command)}", flush=True)
+        self._log = self.pod.disk / f"{self.name}.log"
+        environment = self.environment | {"POD_ADDRESS": self.pod.address, "HOME": str(self.pod.disk)}
+        with self._log.open("w") as output:
+            command = [*self.pod.enter, *self.command]
+            self._process = subprocess.Popen(command, stdout=output, stderr=output, env=environment)
+        until(lambda: self.has_said(sign_of_life), f"the {self.name} to start")
+
+    def has_said(self, words: str, times: int = 1) -> bool:
+        """A container that has exited would make its pod unready, so that fails the rehearsal."""
+        if self._process.poll() is not None:
+            sys.exit(f"{self._log.read_text()}\nThe {self.name} exited with {self._process.returncode}.")
+        return self._log.read_text().count(words) >= times
+
+    def crash(self) -> None:
+        kill(self.pod.own(family(self._process)))
+        self._process.wait()
+
+    def stop(self, seconds: float) -> None:
+        self.pod.own(family(self._process))[0].terminate()
+        if status := self._process.wait(seconds):
+            sys.exit(f"{self._log.read_text()}\nThe {self.name} answered SIGTERM with {status}.")
+
+
+def mount_volumes(folder: Path, token: str) -> None:
+    """The volumes, the secrets and an empty list of host names, which the pods inherit."""
+    (folder / "hosts").touch()
+    Host().run("mount", "--bind", folder / "hosts", "/etc/hosts")
+    for path in ("/run", "/var/lib"):
+        Host().run("mount", "-t", "tmpfs", "tmpfs", path)
     mounted = Path("/run/secrets/distcar")
-    for name in ("tokens", "tls"):
-        (mounted / name).mkdir(parents=True)
+    for path in (mounted / "tokens", mounted / "tls", STAND_INS):
+        path.mkdir(parents=True)
+    (STAND_INS / "ray").write_text(RAY_COMMAND)
+    (STAND_INS / "ray").chmod(0o700)
     (mounted / "tokens" / "tokens").write_text(f"rehearsal:{token}\n")
     authority = trustme.CA()
     certificate = authority.issue_cert("distcar")
@@ -59,62 +90,78 @@ def lay_out_the_pod(folder: Path, token: str) -> None:
     certificate.private_key_pem.write_to_path(mounted / "tls" / "tls.key")
 
 
-def kuberay_command(group: dict, *flags: str) -> list[str]:
-    """KubeRay writes the head's and the workers' commands itself, from `rayStartParams`."""
+def containers(cluster: dict[str, Any], front_end: dict[str, Any], pods: list[Host]) -> list[Container]:
+    """The head, a worker, the sidecar and the server. KubeRay writes the first two's commands itself."""
+    ray_token = secrets.token_hex(32)
+    image = {name: os.environ[name] for name in ("PYTHONPATH", "NUMBA_CACHE_DIR") if name in os.environ} | {
+        "PATH": os.pathsep.join(map(str, [STAND_INS, DEPLOY, Path(sys.executable).parent, os.environ["PATH"]])),
+        "PYTHONUNBUFFERED": "1",
+        "RAY_USAGE_STATS_ENABLED": "0",
+    }
+
+    def environment(container: dict[str, Any]) -> dict[str, str]:
+        return image | {variable["name"]: variable.get("value", ray_token) for variable in container.get("env", [])}
+
+    def by_kuberay(name: str, pod: Host, group: dict[str, Any], *flags: str) -> Container:
+        parameters = [f"--{name}={value}" for name, value in group["rayStartParams"].items()]
+        token = {"RAY_AUTH_MODE": cluster["authOptions"]["mode"], "RAY_AUTH_TOKEN": ray_token}
+        (container,) = group["template"]["spec"]["containers"]
+        return Container(name, pod, ["ray", "start", "--block", *flags, *parameters], environment(container) | token)
+
+    (sidecar,), (server,) = front_end["initContainers"], front_end["containers"]
     return [
-        "ray",
-        "start",
-        "--block",
-        *flags,
-        *(f"--{name}={value}" for name, value in group["rayStartParams"].items()),
+        by_kuberay("head", pods[0], cluster["headGroupSpec"], "--head", "--no-monitor"),
+        by_kuberay("worker", pods[1], cluster["workerGroupSpecs"][0], f"--address={HEAD}:6379"),
+        Container("sidecar", pods[2], sidecar["command"], environment(sidecar)),
+        Container("server", pods[2], server["command"], environment(server)),
     ]
 
 
 def rehearse(folder: Path) -> None:
     token = secrets.token_hex(16)
-    lay_out_the_pod(folder, token)
-    cluster = yaml.safe_load((MANIFESTS / "ray-cluster.yaml").read_text())["spec"]
-    pod = next(yaml.safe_load_all((MANIFESTS / "front-end.yaml").read_text()))["spec"]["template"]["spec"]
-    (sidecar,), (server,) = pod["initContainers"], pod["containers"]
-    environment = {
-        "PATH": f"{folder}:{Path(sys.executable).parent}:{os.defpath}",
-        "HOME": str(folder),
-        "PYTHONUNBUFFERED": "1",
-    }
-    environment |= {"RAY_USAGE_STATS_ENABLED": "0", **RAY_ON_LOOPBACK}
-    environment |= {variable["name"]: variable.get("value") or secrets.token_hex(32) for variable in server["env"]}
+    mount_volumes(folder, token)
+    cluster = yaml.safe_load((DEPLOY / "kubernetes" / "ray-cluster.yaml").read_text())["spec"]
+    stateful_set = next(yaml.safe_load_all((DEPLOY / "kubernetes" / "front-end.yaml").read_text()))
+    front_end = stateful_set["spec"]["template"]["spec"]
+    probe = front_end["containers"][0]["readinessProbe"]["grpc"]
+    spec = job_spec("forest", write_study(folder / "zones.csv"))
+    with network(folder, ["head", "worker", "front-end"]) as pods:
+        (folder / "hosts").write_text(f"127.0.0.1 localhost\n{pods[0].address} {HEAD}\n{pods[2].address} distcar\n")
+        head, worker, sidecar, server = containers(cluster, front_end, pods)
 
-    def start(name: str, command: list[str], sign_of_life: str) -> subprocess.Popen:
-        print(f"{name}: {' '.join(command)}", flush=True)
-        log = folder / f"{name}.log"
-        with log.open("w") as output:
-            process = subprocess.Popen(command, stdout=output, stderr=output, env=environment)
-        until(lambda: sign_of_life in log.read_text() or process.poll() is not None, name)
-        if process.poll() is not None:
-            sys.exit(log.read_text())
-        return process
+        def ready_until(container: Container, words: str, times: int) -> None:
+            def said() -> bool:
+                if not (sidecar.has_said("") and is_serving(f"distcar:{probe['port']}", probe["service"])):
+                    sys.exit("The readiness probe failed.")
+                return container.has_said(words, times)
 
-    # Here the pods share one address, and so must not all claim Ray's usual worker ports.
-    any_ports = ("--min-worker-port=0", "--max-worker-port=0")
-    joining = "--address=distcar-ray-head-svc:6379"
-    start("head", kuberay_command(cluster["headGroupSpec"], "--head", *any_ports), "Ray runtime started")
-    start("worker", kuberay_command(cluster["workerGroupSpecs"][0], joining, *any_ports), "Ray runtime started")
-    start("sidecar", sidecar["command"], "Ray runtime started")
-    front_end = start("server", server["command"], "ray_up")
+            until(said, f"the {container.name} to say '{words}'")
 
-    probe = server["readinessProbe"]["grpc"]
-    if not is_serving(f"127.0.0.1:{probe['port']}", probe["service"]):
-        sys.exit("The readiness probe failed.")
-    with Client("distcar:50051", token, ca=folder / "ca.pem") as client:
-        print(*client.wait(client.submit(job_spec("forest", write_study(folder / "zones.csv"))).id).findings, sep="\n")
-    front_end.terminate()
-    sys.exit(front_end.wait(pod["terminationGracePeriodSeconds"]))
+        print("The front end starts before there is a head.")
+        sidecar.start("")
+        server.start("listening")
+        for node in (head, worker):
+            node.start(RAY_STARTED)
+        ready_until(server, "ray_up", 1)
+        with Client("distcar:50051", token, ca=folder / "ca.pem") as client:
+            findings = client.wait(client.submit(spec).id).findings
+            print("The head dies. The pod must stay ready, take a job, and run it when there is a new head.")
+            for node in (head, worker):
+                node.crash()
+            ready_until(server, "ray_down", 1)
+            job = client.submit(spec)
+            for node in (head, worker):
+                node.start(RAY_STARTED)
+            ready_until(sidecar, RAY_STARTED, 2)
+            ready_until(server, "job_ended", 2)
+            if client.wait(job.id).findings != findings:
+                sys.exit("The two jobs' findings differ.")
+        for container in (server, sidecar):
+            container.stop(front_end["terminationGracePeriodSeconds"])
+        print(*findings, "The rehearsal passed.", sep="\n")
 
 
 if __name__ == "__main__":
-    if sys.argv[1:] != ["inside"] or os.getpid() != 1:
-        os.execvp("unshare", [*NAMESPACES, sys.executable, "-m", "deploy.rehearse", "inside"])
-    for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
-        del os.environ[name]
+    isolate()
     with tempfile.TemporaryDirectory() as scratch:
         rehearse(Path(scratch))

@@ -26,12 +26,14 @@ spec:
         fsGroupChangePolicy: OnRootMismatch
         seccompProfile: {type: RuntimeDefault}
       # A sidecar, which is stopped only after the server has drained. It makes this pod a Ray node with no cores.
-      # It exits when the head is replaced, and joins the new head when it is restarted.
+      # A pod is unready while a sidecar is down, so stay_joined.py outlives the node and starts it again.
       initContainers:
         - name: ray-node
           image: distcar
           restartPolicy: Always
           command:
+            - stay_joined.py
+            - distcar-ray-head-svc:6379
             - ray
             - start
             - --block

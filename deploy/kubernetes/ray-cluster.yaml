@@ -12,6 +12,10 @@ spec:
   autoscalerOptions:
     version: v2
     idleTimeoutSeconds: 120
+    # KubeRay adds the autoscaler's container to the head's pod, with no security context but this.
+    securityContext: &container-security
+      allowPrivilegeEscalation: false
+      capabilities: {drop: [ALL]}
   headGroupSpec:
     rayStartParams:
       num-cpus: "0"
@@ -25,9 +29,7 @@ spec:
         containers:
           - name: ray-head
             image: distcar
-            securityContext: &container-security
-              allowPrivilegeEscalation: false
-              capabilities: {drop: [ALL]}
+            securityContext: *container-security
             ports:
               - {name: gcs-server, containerPort: 6379}
               - {name: dashboard, containerPort: 8265}
@@ -49,6 +51,9 @@ spec:
             - name: ray-worker
               image: distcar
               securityContext: *container-security
+              env:
+                # A worker then ends, and is replaced, within seconds of a new head's start rather than within 60.
+                - {name: RAY_raylet_liveness_self_check_interval_ms, value: "3000"}
               resources:
                 requests: {cpu: "4", memory: 16Gi}
                 limits: {cpu: "4", memory: 16Gi}

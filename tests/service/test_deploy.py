@@ -1,17 +1,22 @@
 """What can be checked of deploy/ without a cluster. test_server.py runs its queries on a real Prometheus."""
 
 import json
+import os
 import re
 import shutil
+import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
+import psutil
 import pytest
 import yaml
 
 import distcar
 from distcar.cli.serve import serve
+from loadtests.processes import is_dead, until
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 
@@ -48,9 +53,76 @@ def test_the_manifests_fit_kubernetes_schemas(manifests):
         validator.validate(manifest, "1.33", strict=True)
 
 
-def test_kustomize_names_the_image_everywhere():
-    built = subprocess.run([tool("kubectl"), "kustomize", DEPLOY], capture_output=True, text=True, check=True).stdout
+def test_every_container_meets_the_restricted_standard_that_the_namespace_enforces(manifests):
+    head, *workers = ray_pods(manifests)
+    # KubeRay adds this one. The one that it adds to a worker copies the worker's security context.
+    autoscaler = {"name": "autoscaler", **only(manifests, "RayCluster")["autoscalerOptions"]}
+    head = head | {"containers": [*head["containers"], autoscaler]}
+    for pod in (head, *workers, only(manifests, "StatefulSet")["template"]["spec"]):
+        assert not pod.keys() & {"hostNetwork", "hostPID", "hostIPC"}
+        assert all(volume.keys() <= {"name", "emptyDir", "secret"} for volume in pod.get("volumes", []))
+        for container in [*pod.get("initContainers", []), *pod["containers"]]:
+            context = pod["securityContext"] | container.get("securityContext", {})
+            assert context.get("allowPrivilegeEscalation") is False, container["name"]
+            assert context["capabilities"] == {"drop": ["ALL"]} and not context.get("privileged")
+            assert context["runAsNonRoot"] and context["runAsUser"]
+            assert context["seccompProfile"] == {"type": "RuntimeDefault"}
+    (namespace,) = (manifest["metadata"] for manifest in manifests if manifest["kind"] == "Namespace")
+    assert namespace["labels"]["pod-security.kubernetes.io/enforce"] == "restricted"
+
+
+@pytest.fixture(scope="module")
+def built():
+    return subprocess.run([tool("kubectl"), "kustomize", DEPLOY], capture_output=True, text=True, check=True).stdout
+
+
+def test_kustomize_names_the_image_everywhere(built):
     assert re.findall(r"image: (\S+)", built) == [f"distcar:{distcar.__version__}"] * 4
+
+
+def test_the_monitor_and_the_rules_bear_the_label_that_kube_prometheus_stack_selects(built):
+    labelled = [item["kind"] for item in yaml.safe_load_all(built) if "release" in item["metadata"].get("labels", {})]
+    assert sorted(labelled) == ["PrometheusRule", "ServiceMonitor"]
+
+
+@pytest.mark.parametrize("event", ["ray start fails", "ray start goes on blocking", "the head stops answering"])
+def test_the_sidecar_outlives_its_ray_node_and_starts_another(tmp_path, event):
+    (tmp_path / "raylet").symlink_to(shutil.which("sleep"))
+    (tmp_path / "started").touch()
+    node = f"./raylet 60 & echo $! >> started; wait; {'exit 1' if event == 'ray start fails' else 'exec sleep 60'}"
+    hurried = "import stay_joined as s; s.POLL_SECONDS, s.LEAVE_AFTER_SECONDS = 0.02, 0.3; s.main()"
+    head = socket.create_server(("127.0.0.1", 0), backlog=1000)
+    address = head.getsockname()
+    command = [sys.executable, "-c", hurried, f"127.0.0.1:{address[1]}", "sh", "-c", node]
+
+    def raylet(number):
+        return psutil.Process(int(until(lambda: (tmp_path / "started").read_text().split()[number:], seconds=20)[0]))
+
+    with subprocess.Popen(command, cwd=tmp_path, env={**os.environ, "PYTHONPATH": str(DEPLOY)}) as sidecar:
+        try:
+            first = raylet(0)
+            time.sleep(0.6)
+            assert not is_dead(first)
+            if event == "the head stops answering":
+                head.close()
+                until(lambda: is_dead(first), "the node to leave", 20)
+                head = socket.create_server(address, backlog=1000)
+            else:
+                first.kill()
+            second = raylet(1)
+        finally:
+            sidecar.terminate()
+            head.close()
+    assert sidecar.returncode == 0
+    until(lambda: is_dead(second), "the node to end with the sidecar", 20)
+
+
+def test_the_sidecar_runs_under_stay_joined_which_the_image_holds(manifests):
+    (sidecar,) = only(manifests, "StatefulSet")["template"]["spec"]["initContainers"]
+    program, head, *node = sidecar["command"]
+    assert program == "stay_joined.py" and f"--address={head}" in node
+    assert f"COPY deploy/{program} /opt/distcar/bin/" in (DEPLOY / "Dockerfile").read_text()
+    assert f"!deploy/{program}" in (DEPLOY / "Dockerfile.dockerignore").read_text().split()
 
 
 def test_the_dockerfile_passes_hadolint():
