@@ -14,7 +14,7 @@ from distcar import Glmm
 from distcar.compute import one_blas_thread
 from distcar.data.assembly.study import load_study
 from distcar.posterior.laplace import fit_laplace
-from distcar.posterior.nuts import compiled, merge_chains, run_chain
+from distcar.posterior.nuts import Sampling, compiled, merge_chains, run_chain
 from distcar.posterior.result import FitOptions
 from distcar.spec import StudySpec
 
@@ -42,9 +42,9 @@ def main() -> None:
         our_seconds = time.process_time() - began
         compiled(model)
         began = time.process_time()
-        chains = [run_chain(model, FitOptions(), args.draws, index) for index in range(2)]
+        chains = [run_chain(model, FitOptions(), Sampling(2, args.draws), index) for index in range(2)]
         per_draw = (time.process_time() - began) / (2 * (WARM_UP + args.draws))
-    nuts = merge_chains(model, chains, ours, 0)
+    nuts = merge_chains(model, chains, ours)
 
     needed = 400 * 2 * args.draws / nuts.chains.effective_size[1]
     their_seconds = per_draw * (WARM_UP + needed)

@@ -27,7 +27,8 @@ _HOMES = {
     "models.predict.forest": ("Forest",),
     "models.predict.grf": ("GeographicalForest",),
     "models.predict.linear": ("Linear",),
-    "spec": ("CompareSpec", "ErfSpec", "PredictSpec"),
+    "models.estimate.small_area": ("SmallArea",),
+    "spec": ("CompareSpec", "ErfSpec", "EstimateSpec", "PredictSpec"),
 }
 
 __all__ = sorted(name for names in _HOMES.values() for name in names)

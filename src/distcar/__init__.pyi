@@ -15,6 +15,7 @@ from distcar.models.erf.debiased import Debiased as Debiased
 from distcar.models.erf.glmm import Glmm as Glmm
 from distcar.models.erf.spar_forest import OnePass as OnePass
 from distcar.models.erf.spar_forest import SparForest as SparForest
+from distcar.models.estimate.small_area import SmallArea as SmallArea
 from distcar.models.predict.auto import Auto as Auto
 from distcar.models.predict.car import Car as Car
 from distcar.models.predict.car_forest import CarForest as CarForest
@@ -26,6 +27,7 @@ from distcar.models.predict.registry import load_model as load_model
 from distcar.models.predict.registry import make_model as make_model
 from distcar.spec import CompareSpec as CompareSpec
 from distcar.spec import ErfSpec as ErfSpec
+from distcar.spec import EstimateSpec as EstimateSpec
 from distcar.spec import PredictSpec as PredictSpec
 
 __version__: str

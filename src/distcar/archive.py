@@ -21,15 +21,16 @@ from scipy import sparse
 
 from distcar import __version__
 from distcar.errors import InputError
-from distcar.records import RECORDS
+from distcar.records import RECORDS, RETIRED
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # The one release that did not sign its archives.
 UNSIGNED_VERSION = "0.1.0"
 
 C = TypeVar("C", bound=type)
+F = TypeVar("F", bound=Callable[..., Any])
 
-_builders: dict[str, Callable[..., Any]] = {}
+_builders: dict[str, Callable[..., Any]] = dict.fromkeys(RETIRED, dict)
 # A class's record name, and the stored key of each of its fields.
 _layouts: dict[type, tuple[str, dict[str, str]]] = {}
 
@@ -46,6 +47,16 @@ def storable(name: str, renamed: Mapping[str, str] | None = None) -> Callable[[C
             differing = ", ".join(sorted(set(keys.values()) ^ RECORDS[name]))
             raise TypeError(f"{cls.__name__} and the record '{name}' differ in {differing}. See distcar.records.")
         return _register(cls, name, keys)
+
+    return register
+
+
+def retired(name: str) -> Callable[[F], F]:
+    """Give the function that makes today's value from a record that only earlier versions wrote."""
+
+    def register(upgrade: F) -> F:
+        _builders[name] = upgrade
+        return upgrade
 
     return register
 

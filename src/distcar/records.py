@@ -5,7 +5,6 @@ Classes and their fields may be renamed or moved; these names may not, since use
 """
 
 _KEYS = {
-    "areas": "predictor field_variance risk statistics held_out",
     "auto": "members weights calibration",
     "auto.boosted": "bins trees start total_rate",
     "auto.calibration": "forest local_share typical scores",
@@ -21,12 +20,9 @@ _KEYS = {
     "car-forest": "columns last forest_effects spatial_effects",
     "car-forest-columns": "in_forest bins terms",
     "car-forest-round": "forest spatial rmse",
-    "chains": "values diverging r_hat effective_size",
-    "draws": "coefficients field hyperparameters",
     "eigenvector-maps": "knots reach weights offsets",
     "encoder": "columns levels imputer kept components notes",
     "exponential-correlation": "share reach",
-    "fit-statistics": "mean_deviance deviance_at_mean waic p_w",
     "forest-on-eigenvectors": "maps forest",
     "forest-on-lags": "points target lags forest",
     "forest-on-splines": "basis forest",
@@ -40,20 +36,22 @@ _KEYS = {
     "kriging-on-scores": "intercept slopes points correlation weights errors",
     "least-squares": "terms centre coefficients spread noise_variance degrees_of_freedom",
     "linear-terms": "columns names notes",
-    "marginals": "mean variance skewness",
     "neighbourhood": "adjacency nodes points neighbours given",
     "points": "xy on_sphere",
     "principal-components": "group columns mean sd loadings explained",
-    "sites": "weights values",
-    "spatial-fit": "posterior kind neighbourhood centre unit",
-    "start": "hyperparameters sites",
     "support": "ranges corners",
     "surface-and-forest": "basis coefficients spread forest least_scale errors",
     "thin-plate-basis": "knots centre scale bending tilt",
     "fitted-model": "state encoder features keys on_sphere crs areas target_name support validation parameters notes "
     "diagnostics tables",
-    "posterior": "names coefficients covariance hyperparameter_names nodes weights field_mean predictor_mean start "
-    "draws areas log_evidence chains",
+    "random-effect": "mean variance draws",
+    "region-levels": "names of_training effect",
+    "spatial-predictor": "kind neighbourhood centre unit coefficients covariance drawn_coefficients drawn_rho field "
+    "left_out nodes weights mode regions parameters cautions",
 }
 
 RECORDS = {name: frozenset(keys.split()) for name, keys in _KEYS.items()}
+
+# Records of format 1 that are no longer written, and whose names may not be used again. Each is read as a dictionary,
+# unless a function is marked `archive.retired` for it.
+RETIRED = ("spatial-fit", "posterior", "areas", "chains", "draws", "fit-statistics", "marginals", "sites", "start")

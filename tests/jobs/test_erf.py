@@ -47,7 +47,7 @@ def test_many_models_match_single_ones_and_one_failure_spares_the_rest(monkeypat
     estimate = Glmm.estimate
 
     def failing(self, problem, compute):
-        if problem.outcome == "doomed":
+        if problem.outcome.name == "doomed":
             raise FitError("It went wrong.")
         return estimate(self, problem, compute)
 

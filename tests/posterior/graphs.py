@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
-from distcar.posterior.model import Bym2, Leroux
+from distcar.posterior.terms import Bym2, Intrinsic, Leroux
 
 
 def lattice(rows, columns):
@@ -40,6 +40,8 @@ def scaled_intrinsic(adjacency):
 def covariance_of(field, sd, rho):
     dense = field.adjacency.toarray()
     identity = np.eye(len(dense))
+    if isinstance(field, Intrinsic):
+        return sd**2 * scaled_intrinsic(field.adjacency)
     if isinstance(field, Bym2):
         return sd**2 * ((1 - rho) * identity + rho * scaled_intrinsic(field.adjacency))
     if isinstance(field, Leroux):

@@ -4,9 +4,8 @@ from scipy import stats
 from scipy.integrate import quad
 from scipy.special import expit, logit
 
-from distcar.posterior.fields import structure_of
-from distcar.posterior.model import Bym2, Leroux
 from distcar.posterior.priors import log_sd_density, logit_rho_density
+from distcar.posterior.terms import Bym2, Leroux
 from distcar.spec.priors import Prior
 from tests.posterior.graphs import broken, scaled_intrinsic
 
@@ -32,7 +31,7 @@ def test_sd_priors_hold_the_mass_that_they_state(prior, below_half):
     ],
 )
 def test_rho_priors_hold_the_mass_that_they_state(prior, below):
-    structure = structure_of(Bym2(broken()))
+    structure = Bym2(broken()).structure
     mass = quad(lambda at: np.exp(logit_rho_density(prior, at, structure)), -8, logit(0.3))[0]
     assert mass == pytest.approx(below, abs=3e-3)
 
@@ -41,7 +40,7 @@ def test_rho_priors_hold_the_mass_that_they_state(prior, below):
 def test_the_penalised_complexity_distance_matches_the_eigenvalues(at):
     excess, rho = np.linalg.eigvalsh(scaled_intrinsic(broken())) - 1, expit(at)
     distance = np.sqrt(rho * excess.sum() - np.log1p(rho * excess).sum())
-    assert np.exp(structure_of(Bym2(broken())).log_distance(at)) == pytest.approx(distance, rel=2e-3)
+    assert np.exp(Bym2(broken()).structure.log_distance(at)) == pytest.approx(distance, rel=2e-3)
 
 
 @pytest.mark.parametrize("at", [-11.9, -4.0, 0.0, 1.234, 7.7, 11.9])
@@ -49,4 +48,4 @@ def test_the_tabulated_determinant_matches_the_eigenvalues(at):
     dense = broken().toarray()
     eigenvalues = np.maximum(np.linalg.eigvalsh(np.diag(dense.sum(axis=1)) - dense), 0)[1:]
     expected = np.log(expit(at) * eigenvalues + expit(-at)).sum()
-    assert structure_of(Leroux(broken())).prior(1.0, at).log_determinant == pytest.approx(expected, abs=1e-5)
+    assert Leroux(broken()).structure.precision(1.0, at)[1] == pytest.approx(expected, abs=1e-5)

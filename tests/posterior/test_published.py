@@ -9,9 +9,11 @@ import pytest
 
 from distcar.data.assembly.study import load_study
 from distcar.graph import morans_i
-from distcar.posterior.fields import structure_of
 from distcar.posterior.laplace import fit_laplace
-from distcar.posterior.model import Bym2, Gaussian, LatentModel, Leroux, Linear, Poisson
+from distcar.posterior.likelihoods import Gaussian, Poisson
+from distcar.posterior.model import LatentModel
+from distcar.posterior.result import FitOptions
+from distcar.posterior.terms import Bym2, Leroux, Slopes
 from distcar.spec import StudySpec
 from distcar.spec.priors import Prior
 
@@ -40,7 +42,7 @@ def glasgow(reference_data):
     table, adjacency = read(reference_data / "glasgow", "price.csv", "price.gal", "IZ")
     kinds = [table["type"] == kind for kind in ("flat", "semi", "terrace")]
     matrix = np.column_stack([table["crime"], table["rooms"], table["sales"], *kinds, table["driveshop"]])
-    return np.log(table["price"].to_numpy()), Linear(matrix, tuple("abcdefg"), 100_000**0.5), adjacency
+    return np.log(table["price"].to_numpy()), Slopes("linear", matrix, tuple("abcdefg"), 100_000**0.5), adjacency
 
 
 def test_glasgow_prices_match_carbayes(glasgow):
@@ -48,7 +50,7 @@ def test_glasgow_prices_match_carbayes(glasgow):
     # Its Gamma(1, 0.01) and uniform priors are therefore these, for a field that is conditioned on summing to zero.
     y, linear, adjacency = glasgow
     field = Leroux(adjacency, Prior("gamma", (1.5, 0.01)), Prior("beta", (1, 1.5)))
-    posterior = fit_laplace(LatentModel(Gaussian(y), field, linear=linear))
+    posterior = fit_laplace(LatentModel(Gaussian.plain(y), (field, linear)))
     means = [4.13372, -0.00014, 0.23364, 0.00231, -0.29463, -0.17144, -0.32364, 0.00355]
     lower = np.array([3.86401, -0.00024, 0.18157, 0.00169, -0.40660, -0.26762, -0.44746, -0.03087])
     upper = np.array([4.40626, -0.00005, 0.28404, 0.00294, -0.18623, -0.07206, -0.20580, 0.03815])
@@ -69,8 +71,7 @@ def lip_cancer(reference_data, graph, sd_prior, rho_prior, coefficient_sd):
     table, adjacency = read(reference_data / "lip_cancer", "lip_cancer.csv", graph, "id")
     return LatentModel(
         Poisson(table["observed"].to_numpy(), table["expected"].to_numpy()),
-        Bym2(adjacency, sd_prior, rho_prior),
-        linear=Linear(table[["aff"]].to_numpy() / 10, ("x",), coefficient_sd),
+        (Bym2(adjacency, sd_prior, rho_prior), Slopes("x", table[["aff"]].to_numpy() / 10, ("x",), coefficient_sd)),
         intercept_sd=coefficient_sd,
     )
 
@@ -78,37 +79,37 @@ def lip_cancer(reference_data, graph, sd_prior, rho_prior, coefficient_sd):
 def test_lip_cancer_matches_stan_and_inla(reference_data):
     model = lip_cancer(reference_data, "lip_cancer.gal", Prior("half-normal", (5,)), ARCSINE, 5.0)
     posterior = fit_laplace(model)
-    np.testing.assert_allclose(structure_of(model.field).scales, 0.4853175, atol=1e-6)
+    np.testing.assert_allclose(model.terms[0].structure.scales, 0.4853175, atol=1e-6)
     assert_coefficients(posterior, [-0.217, 0.365], [0.129, 0.134])
     assert_coefficients(posterior, [-0.2215948, 0.3706808], [0.1265029, 0.1320332])
     assert distance(posterior, "spatial_sd", 0.514, 0.0885) < 0.3
     assert distance(posterior, "rho", 0.878, 0.144) < 0.3
-    assert posterior.areas.risk[4] * model.likelihood.expected[4] == pytest.approx(13.8, abs=0.15 * 3.13)
+    assert posterior.marginals.level[4] * model.likelihood.size[4] == pytest.approx(13.8, abs=0.15 * 3.13)
 
 
 def test_lip_cancer_matches_inla_with_penalised_complexity_priors(reference_data):
     model = lip_cancer(reference_data, "inla_demo.gal", Prior("pc", (1, 0.01)), Prior("pc", (0.5, 2 / 3)), 1000**0.5)
-    posterior = fit_laplace(model)
+    posterior = fit_laplace(model, FitOptions(variances=("spatial",)))
     assert_coefficients(posterior, [-0.124927, 0.273210], [0.112905, 0.116403])
     assert distance(posterior, "spatial_sd", 4.843759, power=-2) < 0.3
     assert distance(posterior, "rho", 0.923338) < 0.3
     effects = pd.read_csv(reference_data / "lip_cancer" / "inla_demo_effects.csv")
-    assert (np.abs(posterior.field_mean - effects["effect_mean"]) < 0.15 * effects["effect_sd"]).all()
-    np.testing.assert_allclose(np.sqrt(posterior.areas.field_variance), effects["effect_sd"], rtol=0.1)
+    assert (np.abs(posterior.effects["spatial"] - effects["effect_mean"]) < 0.15 * effects["effect_sd"]).all()
+    np.testing.assert_allclose(np.sqrt(posterior.marginals.effect_variances["spatial"]), effects["effect_sd"], rtol=0.1)
 
 
 def test_new_york_injuries_match_stan(reference_data):
     table, adjacency = read(reference_data / "nyc_injuries", "nyc_injuries.csv", "nyc_injuries.gal", "geoid")
     expected = np.maximum(table["population"].to_numpy(), 10)
     field = Bym2(adjacency, Prior("half-normal", (1,)), ARCSINE)
-    posterior = fit_laplace(LatentModel(Poisson(table["injuries"].to_numpy(), expected), field, intercept_sd=1.0))
+    posterior = fit_laplace(LatentModel(Poisson(table["injuries"].to_numpy(), expected), (field,), intercept_sd=1.0))
     assert_coefficients(posterior, [-6.61], [0.0232])
     assert distance(posterior, "spatial_sd", 1.18, 0.0335) < 0.3
     assert distance(posterior, "rho", 0.540, 0.0400) < 0.3
-    rows, predictor = [0, 1, 2, 499, 999, 1499, 1899], posterior.areas.predictor
+    rows, predictor = [0, 1, 2, 499, 999, 1499, 1899], posterior.marginals.predictor
     sds = np.array([0.966, 1.02, 0.641, 4.45, 1.03, 1.20, 0.757])
     for found, published in [
-        (posterior.areas.risk, [1.43, 1.62, 0.903, 21.5, 1.71, 2.22, 1.00]),
+        (posterior.marginals.level, [1.43, 1.62, 0.903, 21.5, 1.71, 2.22, 1.00]),
         (np.exp(predictor.quantile(0.05)), [0.334, 0.445, 0.211, 14.6, 0.513, 0.716, 0.214]),
         (np.exp(predictor.quantile(0.95)), [3.31, 3.56, 2.14, 29.3, 3.68, 4.53, 2.46]),
     ]:

@@ -10,17 +10,21 @@ import pytest
 from tests.releases import cases
 
 SHARE_OF_INTERVAL = 1e-3
+# The trees of `auto` split on near-ties. Under release 0.1.0 itself, changing the last bit of the prices moves a
+# prediction by up to 0.005 of its interval, and a limit by up to 0.11.
+SHARES_FOR_AUTO = np.array([0.01, 0.15, 0.15])
 
 
-def assert_close(now, then, columns):
-    allowed = SHARE_OF_INTERVAL * (then["upper"] - then["lower"]).to_numpy()[:, None]
+def assert_close(now, then, columns, share=SHARE_OF_INTERVAL):
+    allowed = share * (then["upper"] - then["lower"]).to_numpy()[:, None]
     np.testing.assert_array_less(np.abs(now[columns].to_numpy() - then[columns].to_numpy()) / allowed, 1)
 
 
 @pytest.mark.parametrize("case", cases.PREDICTORS)
 def test_predictions(release, areas, case):
     then = cases.read(release / "predictions.csv").query("case == @case")
-    assert_close(cases.predictions(cases.fit_predictor(case, areas), areas), then, ["prediction", "lower", "upper"])
+    now = cases.predictions(cases.fit_predictor(case, areas), areas)
+    assert_close(now, then, ["prediction", "lower", "upper"], SHARES_FOR_AUTO if case == "auto" else SHARE_OF_INTERVAL)
 
 
 @pytest.mark.parametrize("case", cases.ERFS)

@@ -1,4 +1,4 @@
-"""The commands that run a job: predict, compare, erf and run."""
+"""The commands that run a job: predict, compare, estimate, erf and run."""
 
 from pathlib import Path
 from typing import Any
@@ -104,10 +104,20 @@ compare = _job_command(
     distcar compare prices.csv --target price --coords x,y --models linear,car,car-forest --out scores
     """,
 )
+estimate = _job_command(
+    "estimate",
+    spec_parameters("estimate"),
+    """Estimate the underlying level of an outcome in each area of TABLE, with the noise of small numbers taken out.
+
+    \b
+    distcar estimate deaths.csv --id fips --geometry counties.gpkg --outcome deaths --population people \\
+        --region state --out results
+    """,
+)
 erf = _job_command(
     "erf",
     spec_parameters("erf"),
-    """Estimate how the risk of an outcome changes with an exposure, across the areas of TABLE.
+    """Estimate how an outcome changes with an exposure, across the areas of TABLE.
 
     \b
     distcar erf health.csv --id zone --geometry zones.gpkg --outcome cases --expected expected \\

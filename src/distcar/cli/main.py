@@ -20,7 +20,8 @@ FAILED = 1
 COMMANDS = {
     "predict": ("fit", "Predict the areas that have no value."),
     "compare": ("fit", "Score prediction models on held-out areas."),
-    "erf": ("fit", "Estimate exposure-response functions from counts."),
+    "estimate": ("fit", "Estimate each area's risk, rate, proportion or mean."),
+    "erf": ("fit", "Estimate exposure-response functions."),
     "run": ("fit", "Run a job that is described in a TOML file."),
     "check": ("check", "Show what a job would read and cost; fit nothing."),
     "prepare": ("prepare", "Make expected counts, area exposures and fewer features."),

@@ -9,7 +9,8 @@ import pandas as pd
 from distcar.arrays import Floats
 from distcar.data.assembly.study import Study
 from distcar.errors import some_of
-from distcar.spec import ErfSpec, JobSpec
+from distcar.spec import ErfSpec, EstimateSpec, JobSpec
+from distcar.spec.outcome import OutcomeSpec
 
 # The checks run before every job, so a large table is judged on evenly spaced rows.
 MOST_ROWS = 3000
@@ -26,7 +27,14 @@ def cautions(spec: JobSpec, study: Study) -> list[str]:
     """`spec` has its defaults filled in, so that it names the columns that the job will use."""
     table = study.table.iloc[:: -(-len(study.table) // MOST_ROWS)]
     if isinstance(spec, ErfSpec):
-        return [*_determined_exposures(spec, table), *_confounders_like_the_risk(spec, table)]
+        alike = _covariates_like_the_outcome(
+            spec, [*spec.confounders, *spec.linear], table, "confounder", "hide any effect"
+        )
+        return [*_determined_exposures(spec, table), *alike]
+    if isinstance(spec, EstimateSpec):
+        return list(
+            _covariates_like_the_outcome(spec, spec.covariates, table, "covariate", "make the intervals far too narrow")
+        )
     targets = [spec.target] if isinstance(spec.target, str) else spec.target
     found: list[str] = []
     for target in (name for name in targets if name in table):
@@ -116,14 +124,16 @@ def _determined_exposures(spec: ErfSpec, table: pd.DataFrame) -> Iterator[str]:
             )
 
 
-def _confounders_like_the_risk(spec: ErfSpec, table: pd.DataFrame) -> Iterator[str]:
-    for outcome, size in zip(spec.outcome, itertools.cycle(spec.expected or spec.population)):
-        ratio = table[outcome] / table[size].where(table[size] > 0)
-        for name in dict.fromkeys([*spec.confounders, *spec.linear]):
-            if (agreement := _agreement(ratio, table[name])) >= GIVEAWAY_CORRELATION:
+def _covariates_like_the_outcome(
+    spec: OutcomeSpec, covariates: list[str], table: pd.DataFrame, role: str, harm: str
+) -> Iterator[str]:
+    for outcome, size in zip(spec.outcome, itertools.cycle(spec.expected or spec.population or spec.trials or [""])):
+        level = table[outcome] / table[size].where(table[size] > 0) if size else table[outcome]
+        for name in dict.fromkeys(covariates):
+            if (agreement := _agreement(level, table[name])) >= GIVEAWAY_CORRELATION:
                 yield (
-                    f"The confounder '{name}' all but gives the rate of '{outcome}' away (correlation "
-                    f"{agreement:.3f}). If it was derived from the outcome, it will hide any effect: leave it out."
+                    f"The {role} '{name}' all but gives {'the rate of ' * bool(size)}'{outcome}' away (correlation "
+                    f"{agreement:.3f}). If it was derived from the outcome, it will {harm}: leave it out."
                 )
 
 

@@ -18,7 +18,6 @@ from distcar.jobs.modelling import (
     features_of,
     is_given,
     make_recipe,
-    refuse_repeats,
     resolved_settings,
     settings_notes,
 )
@@ -26,6 +25,7 @@ from distcar.jobs.result import Result
 from distcar.models.predict.folds import check_folds, make_folds, random_holdout
 from distcar.models.predict.sample import Sample
 from distcar.spec import CompareSpec
+from distcar.spec.outcome import refuse_repeats
 
 FOLDS = 5
 QUICK_MODELS = ("linear", "car", "forest", "car-forest", "lag-forest")
@@ -51,7 +51,7 @@ def plan(spec: CompareSpec, study: Study) -> ComparePlan:
     sample = whole.observed()
     if len(sample) < len(whole):
         notes.append(f"{len(whole) - len(sample):,} areas have no {target}, so they are neither fitted nor scored.")
-    group = spec.group and study.column(spec.group, "group")
+    group = study.column(spec.group, "group") if spec.group else study.region
     groups = study.table[group].to_numpy()[whole.known] if group else None
 
     sample.check_target(spec.log)

@@ -13,7 +13,9 @@ from typing import TYPE_CHECKING
 import psutil
 
 from distcar.errors import InputError
-from distcar.spec import CompareSpec, ErfSpec, JobSpec, PredictSpec
+from distcar.models.parts.aggregates import draws_for
+from distcar.spec import CompareSpec, ErfSpec, EstimateSpec, JobSpec, PredictSpec
+from distcar.spec.outcome import OutcomeSpec
 from distcar.spec.prediction import ModellingSpec
 
 if TYPE_CHECKING:
@@ -65,7 +67,10 @@ class Cost:
 
 def estimate_cost(spec: JobSpec, study: "Study") -> Cost:
     """Works on a spec as given, and more closely once its defaults are filled in."""
-    seconds, memory = _erf(spec, study) if isinstance(spec, ErfSpec) else _prediction(spec, study)
+    if isinstance(spec, ErfSpec):
+        seconds, memory = _erf(spec, study)
+    else:
+        seconds, memory = _estimate(spec, study) if isinstance(spec, EstimateSpec) else _prediction(spec, study)
     return Cost(START_SECONDS + seconds, int(LIBRARIES_BYTES + 16 * study.table.size + memory))
 
 
@@ -147,15 +152,37 @@ def _erf(spec: ErfSpec, study: "Study") -> tuple[float, float]:
         "spar-forest": min(USUAL_ROUNDS, spec.iterations) * (1.3 * forest + spatial) + spatial,
         "debiased": 2 * forest + 4 * spatial + 2e-5 * areas * width,
     }
-    sampling = spec.chains * spec.draws / 1000 * FITS_PER_1000_DRAWS * spatial + 30 if spec.engine == "pymc" else 0
+    sampling, sampled_bytes = _sampling(spec, areas)
     questions = len(spec.outcome) * (1 if spec.joint else len(spec.exposure)) * len(spec.shape)
     fits = questions * len(spec.method)
     # Posterior samples of each area: a few copies of one for every ten trees.
     memory: float = min(fits, FITS_AT_ONCE) * (_areas_bytes(areas, width) + 3 * spec.trees * areas)
     memory += fits * areas * BYTES_PER_RESULT_ROW + _graph_bytes(study, [spec.neighbours or 0])
-    if spec.engine == "pymc":
-        memory += FITS_AT_ONCE * 24 * areas * spec.draws
+    memory += sampled_bytes + min(fits, FITS_AT_ONCE) * _draws_bytes(areas) * bool(spec.region)
     return questions * sum(each[method] + sampling for method in spec.method), memory
+
+
+def _estimate(spec: EstimateSpec, study: "Study") -> tuple[float, float]:
+    areas, width, fits = len(study.ids), _width(study, spec.covariates), len(spec.outcome)
+    sampling, sampled_bytes = _sampling(spec, areas)
+    seconds = (3 + 2 * bool(spec.region)) * _spatial_seconds(areas) + sampling
+    if spec.model == "car-forest":
+        seconds += 2 * (1.5 * spec.trees * _tree_seconds(areas, width / 2) + _spatial_seconds(areas))
+    memory = min(fits, FITS_AT_ONCE) * (_areas_bytes(areas, width) + _draws_bytes(areas)) + sampled_bytes
+    return fits * seconds, memory + fits * areas * BYTES_PER_RESULT_ROW + _graph_bytes(study, [spec.neighbours or 0])
+
+
+def _sampling(spec: OutcomeSpec, areas: int) -> tuple[float, float]:
+    """The seconds that NUTS adds to each fit, and the bytes that it adds to the job."""
+    if spec.engine != "pymc":
+        return 0.0, 0.0
+    seconds = spec.chains * spec.draws / 1000 * FITS_PER_1000_DRAWS * _spatial_seconds(areas) + 30
+    return seconds, FITS_AT_ONCE * 24 * areas * spec.draws
+
+
+def _draws_bytes(areas: int) -> int:
+    """Joint draws of every area, as predictors, levels and ranks."""
+    return 20 * areas * draws_for(areas)
 
 
 def _areas_bytes(areas: int, width: int) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from distcar.models.erf.problem import Problem
-from distcar.models.erf.tables import ErfFit
+from distcar.models.parts.outcome_fit import OutcomeFit
 
 # Above this share of an exposure's variance, its dependence on the confounders is worth a warning.
 NOTABLE_DEPENDENCE = 0.05
@@ -18,7 +18,7 @@ _WHY = {
 }
 
 
-def compare_methods(fits: Sequence[tuple[Problem, str, ErfFit]]) -> tuple[list[str], list[str]]:
+def compare_methods(fits: Sequence[tuple[Problem, str, OutcomeFit]]) -> tuple[list[str], list[str]]:
     """Findings where every method agrees with `debiased`, and warnings where one does not.
 
     One disagrees if it lies outside the interval of `debiased`: for a curve, over a tenth of its length.
@@ -39,19 +39,19 @@ def compare_methods(fits: Sequence[tuple[Problem, str, ErfFit]]) -> tuple[list[s
     return [f"The methods agree: {' and '.join(sorted(compared))} fell within the intervals of debiased."], []
 
 
-def _curve(fit: ErfFit, exposure: str) -> pd.DataFrame:
+def _curve(fit: OutcomeFit, exposure: str) -> pd.DataFrame:
     """Without the lowest exposure, where every curve is 1."""
     curves = fit.tables["erf"]
     return curves[curves["exposure"] == exposure].iloc[1:]
 
 
 def _question(problem: Problem) -> tuple[object, ...]:
-    return problem.outcome, problem.shape, *(exposure.name for exposure in problem.exposures)
+    return problem.outcome.name, problem.shape, *(exposure.name for exposure in problem.exposures)
 
 
 def _disagreement(problem: Problem, exposure: str, method: str, share: float) -> str:
     start = (
-        f"{method} and debiased disagree about {problem.outcome} and {exposure} ({problem.shape}): the first lies "
+        f"{method} and debiased disagree about {problem.outcome.name} and {exposure} ({problem.shape}): the first lies "
         "outside the second's interval."
     )
     if share >= NOTABLE_DEPENDENCE:

@@ -5,8 +5,8 @@ from typing import Any
 
 from distcar.data.assembly.geography import DEFAULT_NEIGHBOURS
 from distcar.data.assembly.study import Study
-from distcar.data.preparation.features import Encoder, choose_features
-from distcar.errors import InputError, some_of
+from distcar.data.preparation.features import Encoder, choose_features, with_region
+from distcar.errors import some_of
 from distcar.evaluation.tuning import Recipe
 from distcar.models.predict.registry import model_class
 from distcar.models.predict.sample import Sample
@@ -29,7 +29,7 @@ def features_of(spec: ModellingSpec, study: Study, targets: Sequence[str]) -> tu
     """The areas and their features, with no target yet, and notes on the columns left out."""
     wanted = [*spec.features, *spec.linear] if spec.features else []
     features, notes = choose_features(study, features=wanted, exclude=spec.exclude, taken=targets)
-    return Sample.from_study(study, features, labels=None if spec.id else list(study.ids)), notes
+    return Sample.from_study(study, with_region(features, study), labels=None if spec.id else list(study.ids)), notes
 
 
 def make_recipe(name: str, spec: ModellingSpec, study: Study, folds: int) -> Recipe:
@@ -38,6 +38,7 @@ def make_recipe(name: str, spec: ModellingSpec, study: Study, folds: int) -> Rec
     model.set_params(pca=tuple(spec.pca), max_correlation=spec.max_correlation)
     # Kept in a saved model, so that it reads a frame of new areas as this table was read.
     model.set_params(id=spec.id and study.roles[0], coords=study.roles[-2:] if spec.coords else None, crs=spec.crs)
+    model.set_params(region=study.region)
     settings, grid = model.get_params(), {}
     for setting in TUNABLE:
         values = list(dict.fromkeys(getattr(spec, setting)))
@@ -81,11 +82,6 @@ def resolved_settings(spec: ModellingSpec, recipes: Sequence[Recipe], sample: Sa
         if not getattr(spec, setting) and len(defaults) == 1 and None not in defaults:
             resolved[setting] = list(defaults)
     return resolved
-
-
-def refuse_repeats(names: Sequence[str], setting: str) -> None:
-    if repeated := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
-        raise InputError(f"{flag(setting)} names {some_of(repeated)} more than once.")
 
 
 def amount(value: float) -> str:

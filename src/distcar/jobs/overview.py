@@ -10,7 +10,8 @@ import pandas as pd
 
 from distcar.data.assembly.study import Study
 from distcar.graph import Graph, nearest_graph
-from distcar.spec import ErfSpec, JobSpec, PredictSpec
+from distcar.spec import JobSpec, PredictSpec
+from distcar.spec.outcome import OutcomeSpec
 
 # A setting that names columns: the part that they play.
 _ROLES = {
@@ -19,6 +20,12 @@ _ROLES = {
     "outcome": "outcome",
     "expected": "expected",
     "population": "population",
+    "trials": "trials",
+    "se": "standard error",
+    "variance": "sampling variance",
+    "covariates": "covariate",
+    "weight": "weight",
+    "region": "region",
     "exposure": "exposure",
     "measured": "measured exposure",
     "confounders": "confounder",
@@ -58,10 +65,9 @@ def graphs_used(spec: JobSpec, study: Study, diagnostics: Mapping[str, Any]) -> 
                 study.geography.graph, study.ids, source, islands_linked=study.geography.points is not None
             )
         }
-    if isinstance(spec, ErfSpec):
-        return {
-            "graph.gal": GraphUsed(study.geography.neighbourhood(spec.neighbours), study.ids, _nearest(spec.neighbours))
-        }
+    if isinstance(spec, OutcomeSpec):
+        graph = study.geography.any_neighbourhood(spec.neighbours)
+        return {} if graph is None else {"graph.gal": GraphUsed(graph, study.ids, _nearest(spec.neighbours))}
     if not isinstance(spec, PredictSpec) or spec.from_model or study.geography.points is None:
         return {}
     graphs = {}

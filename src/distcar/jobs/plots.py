@@ -12,7 +12,8 @@ from distcar.errors import InputError
 from distcar.jobs.folder import read_summary, read_table
 from distcar.jobs.geopackage import read_areas
 from distcar.jobs.summary import Summary
-from distcar.models.erf.base import ErfEstimator, listed
+from distcar.models.erf.base import ErfEstimator
+from distcar.models.parts.outcome_estimator import OutcomeEstimator
 from distcar.models.predict.base import Predictor
 from distcar.report.contents import Contents, Places, exposure_table
 from distcar.report.document import figures_of
@@ -41,7 +42,9 @@ class Figures(Mapping[str, Figure]):
         return "\n".join(to_svg(figure, inline=True) for figure in self.values())
 
 
-def plot(source: Predictor[Any] | ErfEstimator | Summary | str | os.PathLike[str], areas: Any = None) -> Figures:
+def plot(
+    source: Predictor[Any] | OutcomeEstimator[Any] | Summary | str | os.PathLike[str], areas: Any = None
+) -> Figures:
     """Draw a fitted estimator, or the results in a folder.
 
     An estimator does not keep its data, so for maps pass the (Geo)DataFrame as `areas`: the one that was fitted, or
@@ -51,12 +54,14 @@ def plot(source: Predictor[Any] | ErfEstimator | Summary | str | os.PathLike[str
         if areas is not None:
             raise InputError("A result folder has its own areas. 'areas' is for a fitted estimator.")
         return Figures(figures_of(_from_folder(source.folder if isinstance(source, Summary) else Path(source))))
-    if not isinstance(source, Predictor | ErfEstimator):
+    if not isinstance(source, Predictor | OutcomeEstimator):
         raise InputError(f"plot takes a fitted distcar estimator or a result folder; got {type(source).__name__}.")
     if not hasattr(source, "fitted_" if isinstance(source, Predictor) else "result_"):
         raise InputError(f"This {source.name} model has not been fitted. Call fit first.")
     study = None if areas is None else study_from_frame(areas, id=source.id, coords=source.coords, crs=source.crs)
-    contents = _from_predictor(source, areas, study) if isinstance(source, Predictor) else _from_erf(source, study)
+    contents = (
+        _from_predictor(source, areas, study) if isinstance(source, Predictor) else _from_outcome_model(source, study)
+    )
     return Figures(figures_of(contents))
 
 
@@ -75,14 +80,20 @@ def _from_predictor(model: Predictor[Any], frame: pd.DataFrame, study: Study | N
     return Contents(spec, tables, _areas(study))
 
 
-def _from_erf(model: ErfEstimator, study: Study | None) -> Contents:
-    tables = dict(model.result_.tables)
-    spec = model.get_params() | {name: tables["erf"][name].unique().tolist() for name in ("outcome", "exposure")}
+def _from_outcome_model(model: OutcomeEstimator[Any], study: Study | None) -> Contents:
+    tables, is_erf = dict(model.result_.tables), isinstance(model, ErfEstimator)
+    spec = model.get_params() | {"kind": "erf" if is_erf else "estimate"}
+    spec |= {
+        name: tables["fit"][name].unique().tolist()
+        for name in ("outcome", "exposure", "shape")
+        if name in tables["fit"]
+    }
     if study is not None:
-        if set(study.ids) != set(tables["risks"]["id"]):
+        if set(study.ids) != set(tables["risks" if is_erf else "estimates"]["id"]):
             raise InputError("These are not the areas that the model was fitted to. Pass the frame that fit was given.")
-        tables["exposures"] = exposure_table({name: study.numbers(name, "exposure") for name in spec["exposure"]})
-    return Contents(spec | {"kind": "erf", "shape": listed(model.shape)}, tables, _areas(study))
+        if is_erf:
+            tables["exposures"] = exposure_table({name: study.numbers(name, "exposure") for name in spec["exposure"]})
+    return Contents(spec, tables, _areas(study))
 
 
 def _areas(study: Study | None) -> Places | None:

@@ -13,7 +13,7 @@ from distcar.data.assembly.study import Study
 from distcar.errors import FitError, InputError, some_of
 from distcar.evaluation.cross_validation import cross_predict
 from distcar.evaluation.explanation import HELD_OUT_SHARE, explain
-from distcar.evaluation.scores import coverage_caution, score
+from distcar.evaluation.scores import coverage_caution, score, score_by
 from distcar.evaluation.tuning import Recipe
 from distcar.graph import morans_i
 from distcar.graph.lisa import lisa
@@ -25,7 +25,6 @@ from distcar.jobs.modelling import (
     flag,
     is_given,
     make_recipe,
-    refuse_repeats,
     resolved_settings,
     settings_notes,
 )
@@ -34,6 +33,7 @@ from distcar.models.predict.base import Predictor
 from distcar.models.predict.folds import check_folds, make_folds, random_holdout
 from distcar.models.predict.sample import Sample
 from distcar.spec import PredictSpec
+from distcar.spec.outcome import refuse_repeats
 
 FOLDS = 10
 PERMUTATIONS = 199
@@ -116,6 +116,8 @@ def _predict_target(plan: PredictPlan, sample: Sample, compute: Compute) -> Resu
     warnings += coverage_caution(model.name, validation, spec.level)
 
     tables = {"predictions": predictions, "validation": validation, **model.tables_}
+    if (regions := plan.study.geography.regions) is not None:
+        tables["predictions_by_region"] = _by_region(predictions.assign(region=regions.names[regions.of_area]))
     if model.parameters_ is not None:
         tables["parameters"] = model.parameters_
     settings = {
@@ -138,6 +140,18 @@ def _predict_target(plan: PredictPlan, sample: Sample, compute: Compute) -> Resu
     if spec.explain and sample.table.shape[1]:
         result = _with_explanation(result, model, sample, compute.within("importance"))
     return replace(result, tables={key: table.assign(target=name) for key, table in result.tables.items()})
+
+
+def _by_region(predictions: pd.DataFrame) -> pd.DataFrame:
+    """Each region's mean over its areas, observed or else predicted, and the held-out scores of the observed ones."""
+    values = predictions.assign(
+        value=predictions["observed"].fillna(predictions["prediction"]), new=predictions["observed"].isna()
+    )
+    table = values.groupby("region", sort=False).agg(
+        areas=("id", "size"), areas_predicted=("new", "sum"), mean=("value", "mean")
+    )
+    scores = score_by(predictions.dropna(subset="observed"), ["region"]).set_index("region")
+    return table.join(scores[["rmse", "coverage"]]).reset_index()
 
 
 def _validation(model: Predictor[Any], sample: Sample, plan: PredictPlan, compute: Compute) -> pd.DataFrame:

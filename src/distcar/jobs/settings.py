@@ -13,8 +13,8 @@ from distcar.errors import InputError
 from distcar.spec import FILE_FIELDS, SPEC_KINDS, JobSpec, parse_spec
 
 _ITEM = re.compile(r'(?:"[^"]*"|\([^()]*\)|[^,])+')
-# A setting that only one kind of job has, or needs, tells the kind of a job file that does not state it.
-_TELLING = {"outcome": "erf", "exposure": "erf", "models": "compare", "target": "predict"}
+# The first of these settings that is given tells the kind of a job file that does not state it.
+_TELLING = {"exposure": "erf", "confounders": "erf", "outcome": "estimate", "models": "compare", "target": "predict"}
 
 
 def is_list(field: FieldInfo) -> bool:

@@ -2,6 +2,7 @@
 
 import threading
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import qdldl
@@ -39,10 +40,19 @@ class Factor:
     def solve(self, right: Floats) -> Floats:
         return self.colour(self.whiten(np.ascontiguousarray(right.reshape(len(right), -1)))).reshape(right.shape)
 
+    @cached_property
+    def _inverse(self) -> tuple[Floats, Floats]:
+        return _takahashi(self.starts, self.rows, self.values, self.pivots)
+
     def inverse_diagonal(self) -> Floats:
         diagonal = np.empty(len(self.pivots))
-        diagonal[self.order] = _takahashi(self.starts, self.rows, self.values, self.pivots)
+        diagonal[self.order] = self._inverse[1]
         return diagonal
+
+    def inverse_forms(self, combinations: sparse.csr_array) -> Floats:
+        """b' inv(A) b for each row b. Every pair of a row's entries must be a place of A's pattern."""
+        places = np.argsort(self.order)[combinations.indices]
+        return _forms(self.starts, self.rows, *self._inverse, combinations.indptr, places, combinations.data)
 
 
 class Pattern:
@@ -57,9 +67,24 @@ class Pattern:
         # A solver is rewritten by each factorisation, so every thread has its own.
         self._local = threading.local()
 
-    def values_of(self, matrix: sparse.sparray) -> Floats:
+    @property
+    def matrix(self) -> sparse.csc_matrix:
+        """The upper triangle."""
+        return self._upper
+
+    @property
+    def entries(self) -> tuple[Ints, Ints]:
+        """The row and the column of each place."""
         places = self._upper.tocoo()
-        return np.asarray(sparse.csr_array(matrix)[places.row, places.col], dtype=float)
+        return places.row, places.col
+
+    def places(self, rows: Ints, columns: Ints) -> Ints:
+        """Where these entries of the upper triangle are among the values."""
+        own_rows, own_columns = self.entries
+        return np.searchsorted(own_columns * np.int64(self.size) + own_rows, columns * np.int64(self.size) + rows)
+
+    def values_of(self, matrix: sparse.sparray) -> Floats:
+        return np.asarray(sparse.csr_array(matrix)[self.entries], dtype=float)
 
     def factor(self, values: Floats, added_diagonal: Floats | float = 0.0) -> Factor:
         local = self._local
@@ -140,8 +165,8 @@ def _backward_one(starts: Ints, rows: Ints, values: Floats, pivots: Floats, orde
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})
-def _takahashi(starts: Ints, rows: Ints, values: Floats, pivots: Floats) -> Floats:
-    """The inverse on the pattern of L, from the last column back: Z[:, j] = -Z L[:, j]. Returns its diagonal."""
+def _takahashi(starts: Ints, rows: Ints, values: Floats, pivots: Floats) -> tuple[Floats, Floats]:
+    """The inverse on the pattern of L, from the last column back: Z[:, j] = -Z L[:, j]. Then its diagonal."""
     size = len(pivots)
     inverse, diagonal = np.empty(len(values)), np.empty(size)
     column, product = np.zeros(size), np.zeros(size)
@@ -162,4 +187,22 @@ def _takahashi(starts: Ints, rows: Ints, values: Floats, pivots: Floats) -> Floa
             inverse[p] = -product[rows[p]]
             diagonal[j] += values[p] * product[rows[p]]
             column[rows[p]] = 0.0
-    return diagonal
+    return inverse, diagonal
+
+
+@njit(cache=True, nogil=True)
+def _forms(
+    starts: Ints, rows: Ints, inverse: Floats, diagonal: Floats, ends: Ints, places: Ints, values: Floats
+) -> Floats:
+    out = np.zeros(len(ends) - 1)
+    for i in range(len(out)):
+        for p in range(ends[i], ends[i + 1]):
+            out[i] += values[p] ** 2 * diagonal[places[p]]
+            for q in range(ends[i], p):
+                column, row = min(places[p], places[q]), max(places[p], places[q])
+                first = np.int64(starts[column])
+                at = first + np.searchsorted(rows[first : starts[column + 1]], row)
+                if at == starts[column + 1] or rows[at] != row:
+                    raise ValueError("Two entries of a combination are not linked in the pattern.")
+                out[i] += 2 * values[p] * values[q] * inverse[at]
+    return out

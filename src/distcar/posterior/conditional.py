@@ -1,88 +1,69 @@
-"""The Gaussian posterior of the latent terms, given the hyperparameters and the sites.
+"""The Gaussian posterior of the terms, given the hyperparameters and the sites.
 
-The independent effects are integrated out by weakening each site, the sparse field by a factorisation, and the
-coefficients by a Schur complement, so that nothing n by n is ever dense.
+The parts that each row has to itself are integrated out by weakening its site, the sparse blocks by a factorisation,
+and the coefficients by a Schur complement, so that nothing n by n is ever dense.
 """
 
-from dataclasses import dataclass
+from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from distcar.arrays import Floats
-from distcar.posterior.counts import Sites
-from distcar.posterior.fields import FieldPrior, Structure
+from distcar.posterior.design import Design
+from distcar.posterior.hyperparameters import Values
+from distcar.posterior.likelihoods import Sites
+from distcar.posterior.model import LatentModel
+from distcar.posterior.sparse_effects import SparseEffects
+
+PREDICTOR = "predictor"
 
 
-@dataclass(frozen=True)
-class LatentPrior:
-    """predictor = offset + design @ coefficients + field + independent error."""
+class Layout:
+    """A model's terms, sorted by how the algebra treats them. It is made once in a fit."""
 
-    offset: Floats
-    design: Floats
-    coefficient_precision: Floats
-    coefficient_log_determinant: float
-    structure: Structure | None
-    field: FieldPrior | None
-    error_variance: float
+    def __init__(self, model: LatentModel) -> None:
+        self.model, self.design = model, Design(model)
+        blocks = [(term.name, block) for term in model.terms for block in term.blocks()]
+        self.effects = SparseEffects(blocks, model.size) if blocks else None
 
+    def offset(self, at: Values) -> Floats:
+        held = self.design.held_matrix @ np.array([at[name] for name in self.design.held_by])
+        return self.model.offset + self.design.origin + held
 
-class _SparsePart:
-    """The field's sparse part given the coefficients: precision Q + diag(weights), each group summing to zero."""
-
-    def __init__(self, structure: Structure, prior: FieldPrior, weights: Floats) -> None:
-        self.factor = structure.pattern.factor(prior.precision, weights)
-        self._groups, self._members = structure.groups, structure.members
-        # No edge joins two groups, so one solve serves all of the constraints.
-        self._reach = self.factor.solve(np.ones(len(weights)))
-        self._totals = self._groups @ self._reach
-        sizes = np.diff(self._groups.indptr)
-        posterior = self.factor.log_determinant + np.log(self._totals / sizes).sum()
-        self.log_determinant_ratio = prior.log_determinant - posterior
-
-    def quadratic(self, right: Floats) -> tuple[Floats, Floats]:
-        """right' Covariance right, and the whitened columns that it came from."""
-        white = self.factor.whiten(right)
-        removed = (self._groups @ (self._reach[:, None] * right)) / np.sqrt(self._totals)[:, None]
-        return white.T @ white - removed.T @ removed, white
-
-    def colour(self, white: Floats) -> Floats:
-        free = self.factor.colour(white)
-        free -= self._reach[:, None] * (self._members @ ((self._groups @ free) / self._totals[:, None]))
-        return free
-
-    @cached_property
-    def variance(self) -> Floats:
-        return self.factor.inverse_diagonal() - self._reach**2 * (self._members @ (1 / self._totals))
+    def independent_variances(self, at: Values) -> dict[str, float]:
+        variances = ((term.name, term.independent_variance(at)) for term in self.model.terms)
+        return {name: variance for name, variance in variances if variance is not None}
 
 
 class Conditional:
     """`log_evidence` is the log of the integral of the sites over the prior."""
 
-    def __init__(self, prior: LatentPrior, sites: Sites) -> None:
-        self._prior = prior
-        self._own_variance = prior.field.independent_variance if prior.field else 0.0
-        self._independent = prior.error_variance + self._own_variance
-        # The share of an area's residual that is left once its independent effects have taken theirs.
+    def __init__(self, layout: Layout, at: Values, sites: Sites) -> None:
+        self._design, self._effects, self._offset = layout.design.matrix, layout.effects, layout.offset(at)
+        self._site_weights, self._own_variances = sites.weights, layout.independent_variances(at)
+        self._independent = sum(self._own_variances.values())
+        # The share of a row's residual that is left once its independent parts have taken theirs.
         self._left = 1 / (1 + sites.weights * self._independent)
         self._weights = sites.weights * self._left
-        self._residual = np.where(sites.weights > 0, sites.values - prior.offset, 0.0)
+        self._residual = np.where(sites.weights > 0, sites.values - self._offset, 0.0)
 
         roots = np.sqrt(self._weights)[:, None]
-        columns = np.column_stack([prior.design, self._residual])
+        columns = np.column_stack([self._design, self._residual])
         columns *= roots
         gram = columns.T @ columns
-        log_determinants = prior.coefficient_log_determinant + np.log(self._left).sum()
-        self._sparse = None
-        if prior.structure is not None and prior.field is not None:
-            self._sparse = _SparsePart(prior.structure, prior.field, self._weights)
+        precision, log_determinants = layout.design.precision(at)
+        log_determinants += np.log(self._left).sum()
+        if self._effects is not None:
+            self._sparse = self._effects.given(at, self._weights)
             columns *= roots
-            explained, self._white = self._sparse.quadratic(columns)
+            explained, self._white = self._sparse.quadratic(self._effects.to_nodes(columns))
             gram -= explained
             log_determinants += self._sparse.log_determinant_ratio
 
-        self._root = np.linalg.cholesky(gram[:-1, :-1] + prior.coefficient_precision)
+        self._root = np.linalg.cholesky(gram[:-1, :-1] + precision)
         self._half = solve_triangular(self._root, gram[:-1, -1], lower=True, check_finite=False)
         log_determinants -= 2 * np.log(np.diag(self._root)).sum()
         self.log_evidence = float(log_determinants - gram[-1, -1] + self._half @ self._half) / 2
@@ -101,72 +82,93 @@ class Conditional:
         return self._spread @ self._spread.T
 
     @cached_property
-    def _sparse_mean(self) -> Floats:
-        if self._sparse is None:
-            return np.zeros(len(self._residual))
+    def _node_means(self) -> Floats:
         return self._sparse.colour(self._white @ np.append(-self.coefficients, 1.0)[:, None])[:, 0]
 
     @cached_property
     def _unexplained(self) -> Floats:
-        return self._residual - self._prior.design @ self.coefficients - self._sparse_mean
+        residual = self._residual - self._design @ self.coefficients
+        return residual if self._effects is None else residual - self._effects.to_rows(self._node_means)
 
     @cached_property
     def _absorbed(self) -> Floats:
-        """How much of each design column the sparse part takes back."""
-        if self._sparse is None:
-            return np.zeros_like(self._prior.design)
+        """How much of each design column the nodes take back."""
         return self._sparse.colour(self._white)[:, :-1]
 
-    @property
-    def _sparse_variance(self) -> Floats | float:
-        return 0.0 if self._sparse is None else self._sparse.variance
-
-    def _row_variances(self, rows: Floats) -> Floats:
+    def _from_coefficients(self, rows: Floats) -> Floats:
         spread = rows @ self._spread
         return np.einsum("ij,ij->i", spread, spread)
 
     @property
     def predictor_mean(self) -> Floats:
-        return self._prior.offset + self._residual - self._left * self._unexplained
+        return self._offset + self._residual - self._left * self._unexplained
+
+    @cached_property
+    def _shared_variance(self) -> Floats:
+        """Of the predictor without its independent parts."""
+        if self._effects is None:
+            return self._from_coefficients(self._design)
+        rows = self._design - self._effects.to_rows(self._absorbed)
+        return self._sparse.row_variances + self._from_coefficients(rows)
 
     @cached_property
     def predictor_variance(self) -> Floats:
-        smooth = self._sparse_variance + self._row_variances(self._prior.design - self._absorbed)
-        return self._left**2 * smooth + self._left * self._independent
-
-    def held_out(self, noise_variance: float) -> tuple[Floats, Floats]:
-        """Each observation's mean and variance given all the others, when the sites are Gaussian observations."""
-        observed, variance = self._weights > 0, self.predictor_variance
-        unexplained = np.maximum(1 - variance / noise_variance, 1e-12)
-        left_out = self._prior.offset + self._residual - self._left * self._unexplained / unexplained
-        return (
-            np.where(observed, left_out, self.predictor_mean),
-            np.where(observed, noise_variance / unexplained, noise_variance + variance),
-        )
+        return self._left**2 * self._shared_variance + self._left * self._independent
 
     @property
-    def _own_share(self) -> Floats:
-        """The share of an area's residual that the field's independent part takes."""
-        return self._own_variance * self._weights
+    def held_out(self) -> tuple[Floats, Floats]:
+        """The mean and variance of each row's predictor, given every site but its own."""
+        kept = np.maximum(1 - self.predictor_variance * self._site_weights, 1e-12)
+        return self._offset + self._residual - self._left * self._unexplained / kept, self.predictor_variance / kept
 
     @property
-    def field_mean(self) -> Floats:
-        return self._sparse_mean + self._own_share * self._unexplained
+    def effect_means(self) -> dict[str, Floats]:
+        """By term, on its nodes."""
+        means: dict[str, Floats] = {
+            name: variance * self._weights * self._unexplained for name, variance in self._own_variances.items()
+        }
+        for name in self._effects.names if self._effects else ():
+            assert self._effects is not None
+            means[name] = means.get(name, 0.0) + self._effects.of_term(name, self._node_means)
+        return means
 
-    @property
-    def field_variance(self) -> Floats:
-        share = self._own_share
-        rows = (1 - share)[:, None] * self._absorbed + share[:, None] * self._prior.design
-        return (1 - share) ** 2 * self._sparse_variance + self._row_variances(rows) + self._own_variance * (1 - share)
+    def effect_variance(self, name: str) -> Floats:
+        own = self._own_variances.get(name, 0.0)
+        share = own * self._weights
+        if self._effects is None or name not in self._effects.names:
+            return share**2 * self._shared_variance + own * (1 - share)
+        combinations = self._effects.of_term(name, sparse.eye_array(self._effects.size, format="csr"))
+        if name not in self._own_variances:
+            return self._sparse.variances(combinations) + self._from_coefficients(combinations @ self._absorbed)
+        combinations = sparse.csr_array(combinations - sparse.diags_array(share) @ self._effects.incidence)
+        rows = combinations @ self._absorbed + share[:, None] * self._design
+        return self._sparse.variances(combinations) + self._from_coefficients(rows) + own * (1 - share)
 
-    def draw(self, noise: list[np.random.Generator]) -> tuple[Floats, Floats]:
-        """Joint draws of the coefficients and the field: a column from each generator."""
-        size, width = self._prior.design.shape
-        normals = np.column_stack([generator.standard_normal(2 * size + width) for generator in noise])
-        coefficients = self.coefficients[:, None] + self._spread @ normals[2 * size :]
-        if self._sparse is None:
-            return coefficients, np.zeros((size, len(noise)))
-        part = self._sparse.colour(normals[:size] + self._white @ np.vstack([-coefficients, np.ones(len(noise))]))
-        share = self._own_share[:, None]
-        own = share * (self._residual[:, None] - self._prior.design @ coefficients - part)
-        return coefficients, part + own + np.sqrt(self._own_variance * (1 - share)) * normals[size : 2 * size]
+    def draw(self, noise: list[np.random.Generator], wanted: Collection[str]) -> tuple[Floats, dict[str, Floats]]:
+        """Joint draws, a column from each generator: the coefficients, and the `wanted` terms' effects or PREDICTOR."""
+
+        def normals(count: int) -> Floats:
+            return np.column_stack([generator.standard_normal(count) for generator in noise])
+
+        size, width = self._design.shape
+        for_nodes, for_rows = normals(self._effects.size if self._effects else 0), normals(size)
+        coefficients = self.coefficients[:, None] + self._spread @ normals(width)
+        residual, drawn = self._residual[:, None] - self._design @ coefficients, {}
+        if self._effects is not None:
+            nodes = self._sparse.colour(for_nodes + self._white @ np.vstack([-coefficients, np.ones(len(noise))]))
+            residual -= self._effects.to_rows(nodes)
+            drawn = {name: self._effects.of_term(name, nodes) for name in self._effects.names}
+
+        # Each independent part in turn, given those before it and with those after it integrated out.
+        parts = list(self._own_variances.items())
+        while parts and {PREDICTOR, *dict(parts)} & set(wanted):
+            remaining = sum(variance for _, variance in parts)
+            name, variance = parts.pop(0)
+            share = (variance * self._site_weights / (1 + self._site_weights * remaining))[:, None]
+            for_part = for_rows if len(parts) == len(self._own_variances) - 1 else normals(size)
+            own = share * residual + np.sqrt(variance * (1 - share)) * for_part
+            residual -= own
+            drawn[name] = drawn.get(name, 0.0) + own
+        if PREDICTOR in wanted:
+            drawn[PREDICTOR] = (self._offset + self._residual)[:, None] - residual
+        return coefficients, {name: drawn[name] for name in wanted}

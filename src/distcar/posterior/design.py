@@ -1,55 +1,62 @@
-"""A model's dense columns, centred and scaled for the algebra, and the way back to the user's units."""
+"""A model's dense columns side by side, and the way back to the user's units."""
 
 import numpy as np
 
-from distcar.arrays import Floats
-from distcar.posterior.model import VAGUE_SD, LatentModel, Linear
+from distcar.arrays import Floats, Ints
+from distcar.posterior.hyperparameters import Values
+from distcar.posterior.model import LatentModel
+from distcar.posterior.priors import VAGUE_SD
+
+INTERCEPT = "intercept"
 
 
 class Design:
-    """Columns in the order intercept, linear, penalised. Noisy terms follow in `names` and `to_own_units` only.
-
-    Their slopes also set a variance, so they are hyperparameters and not part of the Gaussian algebra.
-    """
+    """`matrix` has the intercept and the columns of the Gaussian algebra, and `held_matrix` those whose coefficients
+    are the hyperparameters in `held_by`. `labels` and `places` (by term) count them in that order."""
 
     def __init__(self, model: LatentModel) -> None:
-        linear = model.linear or Linear(np.empty((model.size, 0)), ())
-        raw = np.column_stack([linear.matrix, *(term.values for term in model.noisy)]).astype(float)
-        centres, scales = raw.mean(axis=0), raw.std(axis=0)
-        scales[scales == 0] = 1.0
-        standard = (raw - centres) / scales
-        count = len(linear.names)
+        found = [(term, columns) for term in model.terms if (columns := term.columns()) is not None]
+        self._free = [(term, columns) for term, columns in found if columns.held_by is None]
+        held = [(term, columns) for term, columns in found if columns.held_by is not None]
+        self.matrix = np.column_stack([np.ones(model.size), *(columns.matrix for _, columns in self._free)])
+        self.held_matrix = np.column_stack([np.empty((model.size, 0)), *(columns.matrix for _, columns in held)])
+        self.held_by = [str(columns.held_by) for _, columns in held]
 
-        self.fixed = 1 + count
-        self.matrix = np.column_stack([np.ones(model.size), standard[:, :count], *(t.basis for t in model.penalised)])
-        self.noisy_matrix = standard[:, count:]
-        self.noisy_error_sd = np.array([term.error_sd for term in model.noisy]) / scales[count:]
-        self.block_sizes = [term.basis.shape[1] for term in model.penalised]
-        self.names = (
-            "intercept",
-            *linear.names,
-            *(f"{term.name}[{k}]" for term in model.penalised for k in range(term.basis.shape[1])),
-            *(term.name for term in model.noisy),
-        )
+        self.labels: tuple[str, ...] = (INTERCEPT,)
+        self.places: dict[str, Ints] = {INTERCEPT: np.array([0])}
+        for term, columns in (*self._free, *held):
+            self.places[term.name] = len(self.labels) + np.arange(len(columns.labels))
+            self.labels += columns.labels
+        self._to_own_units = np.eye(len(self.labels))
+        for term, columns in found:
+            places = self.places[term.name]
+            self._to_own_units[places, places] = 1 / columns.scales
+            self._to_own_units[0, places] = -columns.centres / columns.scales
 
-        width = self.matrix.shape[1]
-        scaled = np.r_[1 : self.fixed, width : len(self.names)]
-        self.to_own_units = np.eye(len(self.names))
-        self.to_own_units[scaled, scaled] = 1 / scales
-        self.to_own_units[0, scaled] = -centres / scales
+        # The intercept's prior is that intercept_root @ coefficients is standard normal. A vague one is about the
+        # predictor at the columns' means, less `origin`; one that the user set, about its value where they are zero.
+        width, self._unit = self.matrix.shape[1], model.likelihood.unit
+        if np.isnan(model.intercept_sd):
+            self.origin, self.intercept_root = model.likelihood.centre, np.eye(width)[0] / (VAGUE_SD * self._unit)
+        else:
+            self.origin, self.intercept_root = 0.0, self._to_own_units[0, :width] / model.intercept_sd
 
-        given = np.r_[np.broadcast_to(linear.prior_sd, count), [term.prior_sd for term in model.noisy]]
-        sds = np.where(np.isnan(given), VAGUE_SD, given * scales)
-        self.noisy_prior_sd = sds[count:]
-        # Row k of the root, applied to the fixed coefficients, is standard normal under the prior. A prior that
-        # the user set for the intercept is about its value where the linear terms are zero, not at their means.
-        self.prior_root = np.diag(1 / np.r_[VAGUE_SD, sds[:count]])
-        if not np.isnan(model.intercept_sd):
-            self.prior_root[0] = self.to_own_units[0, : self.fixed] / model.intercept_sd
+    def precision(self, at: Values) -> tuple[Floats, float]:
+        """The prior precision of the coefficients of `matrix`, and its log-determinant."""
+        sds = [term.coefficient_sds(columns, self._unit, at) for term, columns in self._free]
+        roots = np.concatenate([[0.0], *(1 / own for own in sds)])
+        precision = np.diag(roots**2) + np.outer(self.intercept_root, self.intercept_root)
+        return precision, float(2 * (np.log(self.intercept_root[0]) + np.log(roots[1:]).sum()))
 
-    def precision(self, block_sds: Floats) -> tuple[Floats, float]:
-        """The coefficients' prior precision, and its log-determinant."""
-        roots = np.r_[np.diag(self.prior_root), np.repeat(1 / block_sds, self.block_sizes)]
-        precision = np.diag(roots**2)
-        precision[: self.fixed, : self.fixed] = self.prior_root.T @ self.prior_root
-        return precision, float(2 * np.log(roots).sum())
+    def in_own_units(self, coefficients: Floats) -> Floats:
+        """From a vector of coefficients, or a column for each draw."""
+        own = self._to_own_units @ coefficients
+        own[0] += self.origin
+        return own
+
+    def covariance_in_own_units(self, covariance: Floats) -> Floats:
+        return self._to_own_units @ covariance @ self._to_own_units.T
+
+    def centred_regressors(self) -> Floats:
+        """Each coefficient's column in its own units, less a constant."""
+        return np.column_stack([self.matrix, self.held_matrix]) / np.diag(self._to_own_units)

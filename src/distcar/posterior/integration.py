@@ -1,9 +1,11 @@
-"""Finding the mode of a density in a few dimensions, and covering its mass with a lattice."""
+"""Finding the mode of a density in a few dimensions, and covering its mass with a lattice or a design."""
 
 import heapq
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import combinations
+from functools import reduce
+from itertools import combinations, count
+from operator import xor
 
 import numpy as np
 
@@ -17,6 +19,11 @@ LONGEST_STEP = 2.0
 # A flat direction gets this sd, so that neither a step nor a lattice jumps over what lies along it.
 WIDEST_SD = 1.5
 MOST_NODES = 20_000
+# A central composite design's sphere, over the root of its dimensions. Above 1, the centre keeps a positive weight.
+DESIGN_RADIUS = 1.1
+# How far out the fall along each half of an axis is measured, and the most that it may change that half's length.
+PROBE_SDS = 2.0
+STRETCH_RANGE = (0.4, 2.0)
 
 
 @dataclass(frozen=True)
@@ -45,9 +52,9 @@ class Climb:
     gain: float
 
 
-def climb(log_density: LogDensity, at: Floats, value: float, box: Bounds) -> Climb:
+def climb(log_density: LogDensity, at: Floats, value: float, bounds: Bounds) -> Climb:
     """One safeguarded Newton step from `at`, where the log density is `value`."""
-    shifts = np.diag(DIFFERENCE_STEP * box.units)
+    shifts = np.diag(DIFFERENCE_STEP * bounds.units)
     up = np.array([log_density(at + shift) for shift in shifts]) - value
     down = np.array([log_density(at - shift) for shift in shifts]) - value
     hessian = np.diag(up + down)
@@ -60,11 +67,11 @@ def climb(log_density: LogDensity, at: Floats, value: float, box: Bounds) -> Cli
     curvatures, directions = np.linalg.eigh(-hessian / DIFFERENCE_STEP**2)
     slopes = directions.T @ (up - down) / (2 * DIFFERENCE_STEP)
     lengths = np.clip(slopes / np.maximum(np.abs(curvatures), 0.05), -LONGEST_STEP, LONGEST_STEP)
-    axes = box.units[:, None] * directions / np.sqrt(np.maximum(np.abs(curvatures), WIDEST_SD**-2))
-    step = box.units * (directions @ lengths)
+    axes = bounds.units[:, None] * directions / np.sqrt(np.maximum(np.abs(curvatures), WIDEST_SD**-2))
+    step = bounds.units * (directions @ lengths)
     if slopes @ lengths > 1e-4:
         for _ in range(8):
-            to = box.clip(at + step)
+            to = bounds.clip(at + step)
             gain = log_density(to) - value
             if gain > 0:
                 return Climb(to, axes, gain)
@@ -72,7 +79,7 @@ def climb(log_density: LogDensity, at: Floats, value: float, box: Bounds) -> Cli
     return Climb(at, axes, 0.0)
 
 
-def cover(log_density: LogDensity, centre: Floats, steps: Floats, box: Bounds, depth: float) -> None:
+def cover(log_density: LogDensity, centre: Floats, steps: Floats, bounds: Bounds, depth: float) -> None:
     """Evaluate the density on the lattice centre + steps @ integers, outwards until it has fallen by `depth`.
 
     Equal weights on such a lattice integrate a smooth density to high accuracy even at steps of 1.5 sd, and the
@@ -87,7 +94,7 @@ def cover(log_density: LogDensity, centre: Floats, steps: Floats, box: Bounds, d
             for sign in (-1, 1):
                 neighbour = (*node[:axis], node[axis] + sign, *node[axis + 1 :])
                 at = centre + steps @ neighbour
-                if neighbour not in seen and box.holds(at):
+                if neighbour not in seen and bounds.holds(at):
                     seen.add(neighbour)
                     value = log_density(at)
                     best = max(best, value)
@@ -97,3 +104,41 @@ def cover(log_density: LogDensity, centre: Floats, steps: Floats, box: Bounds, d
                 "The data say too little about the model's variances to integrate over them. "
                 "Fit fewer exposures at once, set firmer priors, or use --engine pymc."
             )
+
+
+def central_composite(
+    log_density: LogDensity, centre: Floats, axes: Floats, bounds: Bounds
+) -> list[tuple[Floats, float]]:
+    """Points, the centre first, and log weights that integrate a density near its mode (Rue, Martino and Chopin, 2009).
+
+    The points lie on a sphere: two on each axis, and the corners of a fractional factorial design. They integrate a
+    normal density's first two moments exactly, and each half of an axis is stretched to the density's own fall.
+    """
+    dimensions, peak = len(centre), log_density(centre)
+    radius = DESIGN_RADIUS * np.sqrt(dimensions)
+    halves = np.vstack([np.eye(dimensions), -np.eye(dimensions)])
+    falls = np.array([peak - log_density(bounds.clip(centre + PROBE_SDS * axes @ half)) for half in halves])
+    stretch = np.clip(PROBE_SDS / np.sqrt(2 * np.maximum(falls, 1e-9)), *STRETCH_RANGE).reshape(2, dimensions)
+    sphere = radius * np.vstack([halves, _fractional_factorial(dimensions) / np.sqrt(dimensions)])
+    log_normal = dimensions * np.log(2 * np.pi) / 2
+    points = [(centre, log_normal + np.log((1 - DESIGN_RADIUS**-2) * stretch.mean(axis=0).prod()))]
+    for point in sphere:
+        scales = np.where(point > 0, stretch[0], np.where(point < 0, stretch[1], stretch.mean(axis=0)))
+        log_weight = log_normal + radius**2 / 2 + np.log(scales.prod() / len(sphere) / DESIGN_RADIUS**2)
+        points.append((bounds.clip(centre + axes @ (scales * point)), log_weight))
+    return points
+
+
+def _fractional_factorial(factors: int) -> Floats:
+    """Rows of plus and minus one in which no product of up to four columns is constant (resolution V).
+
+    The columns are Walsh functions, whose products are those of the exclusive-or of their numbers.
+    """
+    numbers: list[int] = []
+    for candidate in count(1):
+        if all(reduce(xor, others) != candidate for size in (1, 2, 3) for others in combinations(numbers, size)):
+            numbers.append(candidate)
+            if len(numbers) == factors:
+                break
+    runs = range(2 ** numbers[-1].bit_length())
+    return np.array([[1.0 - 2 * ((run & number).bit_count() % 2) for number in numbers] for run in runs])

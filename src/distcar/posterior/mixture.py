@@ -1,116 +1,128 @@
-"""The posterior as a weighted sum over lattice nodes, gathered node by node so that none has to be kept."""
+"""The posterior as a weighted sum over nodes of the hyperparameters, gathered node by node so that none is kept."""
+
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 from distcar.arrays import Floats
-from distcar.posterior.conditional import Conditional
-from distcar.posterior.counts import Counts, Sweep
-from distcar.posterior.design import Design
-from distcar.posterior.hyperparameters import Hyperparameters
-from distcar.posterior.result import Areas, Draws, FitStatistics, Posterior, Skewed, Start
+from distcar.posterior.conditional import PREDICTOR, Conditional, Layout
+from distcar.posterior.hyperparameters import Hyperparameter, Values
+from distcar.posterior.likelihoods.base import Tilted
+from distcar.posterior.result import Draws, FitStatistics, Marginals, Posterior, Skewed, Start
+
+_COEFFICIENTS, _HELD_OUT = "coefficients", "held out"
+_AVERAGED = ("level", "squared_level", "log_likelihood", "squared_log_likelihood", "likelihood")
+
+# What is averaged, and to which power.
+Key = tuple[str, int]
 
 
 class Mixture:
     """Moments are taken about the first node's means, which keeps the small differences between nodes exact."""
 
-    def __init__(self, design: Design, space: Hyperparameters, counts: Counts | None) -> None:
-        self._design, self._space, self._counts = design, space, counts
-        self._nodes: list[Floats] = []
-        self._log_densities: list[float] = []
+    def __init__(self, layout: Layout, hyperparameters: Sequence[Hyperparameter], variances: Collection[str]) -> None:
+        self._design, self._likelihood, self._variances = layout.design, layout.model.likelihood, variances
+        self._hyperparameters = hyperparameters
+        self._nodes: list[Values] = []
+        self._log_weights: list[float] = []
+        self._effects: list[str] = []
         self._origins: dict[str, Floats] = {}
-        self._means: dict[str, Floats] = {}
-        self._log_masses: dict[str, float] = {}
+        self._means: dict[Key, Floats] = {}
+        self._log_masses: dict[Key, float] = {}
 
     @property
-    def nodes(self) -> Floats:
-        return np.array(self._nodes)
+    def nodes(self) -> list[Values]:
+        return self._nodes
 
     @property
     def weights(self) -> Floats:
-        return softmax(self._log_densities)
+        return softmax(self._log_weights)
 
-    def add(self, at: Floats, log_density: float, latent: Conditional) -> None:
+    def add(self, at: Values, log_weight: float, latent: Conditional) -> None:
         """Count a node towards the hyperparameters and the coefficients."""
         self._nodes.append(at)
-        self._log_densities.append(log_density)
-        slopes = at[self._space.slopes_at :]
-        shift = self._about_origin("coefficients", np.concatenate([latent.coefficients, slopes]))
+        self._log_weights.append(log_weight)
+        held = [at[name] for name in self._design.held_by]
+        shift = self._about_origin(_COEFFICIENTS, np.concatenate([latent.coefficients, held]))
         second = np.outer(shift, shift)
         width = len(latent.coefficients)
         second[:width, :width] += latent.covariance
-        self._gather(log_density, {"coefficients": shift, "coefficients^2": second})
+        self._gather(log_weight, {(_COEFFICIENTS, 1): shift, (_COEFFICIENTS, 2): second})
 
-    def add_means(self, log_density: float, latent: Conditional) -> None:
-        """Count a node towards the areas' means alone."""
-        field = self._about_origin("field", latent.field_mean)
-        self._gather(log_density, {"field": field, "predictor": self._about_origin("predictor", latent.predictor_mean)})
+    def add_means(self, log_weight: float, latent: Conditional) -> None:
+        """Count a node towards the means of the effects and the predictor alone."""
+        predictor = self._about_origin(PREDICTOR, latent.predictor_mean)
+        self._gather(log_weight, self._effect_means(latent) | {(PREDICTOR, 1): predictor})
 
-    def add_areas(self, at: Floats, log_density: float, latent: Conditional, sweep: Sweep | None) -> None:
-        """Count a node towards everything that `Areas` holds."""
-        if sweep is None:
-            mean, variance, third = latent.predictor_mean, latent.predictor_variance, 0.0 * latent.predictor_mean
-            held_mean, held_variance = latent.held_out(np.exp(2 * at[0]))
-            held_shift = self._about_origin("held_out", held_mean)
-            moments = {"held_out": held_shift, "held_out^2": held_variance + held_shift**2}
-        else:
-            tilted = sweep.marginals
-            mean, variance, third = tilted.mean, tilted.variance, tilted.third
-            names = ("risk", "log_likelihood", "squared_log_likelihood", "likelihood")
-            moments = {name: getattr(tilted, name) for name in names}
-        field, shift = self._about_origin("field", latent.field_mean), self._about_origin("predictor", mean)
+    def add_marginals(self, at: Values, log_weight: float, latent: Conditional, tilted: Tilted) -> None:
+        """Count a node towards everything that `Marginals` holds."""
+        moments = self._effect_means(latent) | {(name, 1): getattr(tilted, name) for name in _AVERAGED}
+        for name in self._variances:
+            moments[name, 2] = latent.effect_variance(name) + moments[name, 1] ** 2
+        held_mean, held_variance = latent.held_out
+        held, shift = self._about_origin(_HELD_OUT, held_mean), self._about_origin(PREDICTOR, tilted.mean)
         moments |= {
-            "field": field,
-            "field^2": latent.field_variance + field**2,
-            "predictor": shift,
-            "predictor^2": variance + shift**2,
-            "predictor^3": third + shift * (3 * variance + shift**2),
+            (_HELD_OUT, 1): held,
+            (_HELD_OUT, 2): held_variance + held**2,
+            (PREDICTOR, 1): shift,
+            (PREDICTOR, 2): tilted.variance + shift**2,
+            (PREDICTOR, 3): tilted.third + shift * (3 * tilted.variance + shift**2),
+            ("noise", 1): self._likelihood.variance(tilted.level, at),
         }
-        self._gather(log_density, moments)
+        self._gather(log_weight, moments)
 
-    def _gather(self, log_density: float, moments: dict[str, Floats]) -> None:
-        for name, value in moments.items():
-            self._log_masses[name] = np.logaddexp(self._log_masses.get(name, -np.inf), log_density)
-            share = np.exp(log_density - self._log_masses[name])
-            self._means[name] = (1 - share) * self._means.get(name, value) + share * value
+    def _effect_means(self, latent: Conditional) -> dict[Key, Floats]:
+        means = latent.effect_means
+        self._effects = list(means)
+        return {(name, 1): self._about_origin(name, mean) for name, mean in means.items()}
+
+    def _gather(self, log_weight: float, moments: dict[Key, Floats]) -> None:
+        for key, value in moments.items():
+            self._log_masses[key] = np.logaddexp(self._log_masses.get(key, -np.inf), log_weight)
+            share = np.exp(log_weight - self._log_masses[key])
+            self._means[key] = (1 - share) * self._means.get(key, value) + share * value
 
     def _about_origin(self, name: str, value: Floats) -> Floats:
         return value - self._origins.setdefault(name, value)
 
     def _mean(self, name: str) -> Floats:
-        return self._origins[name] + self._means[name]
+        return self._origins[name] + self._means[name, 1]
 
-    def posterior(self, start: Start, draws: Draws | None, log_cell_volume: float | None) -> Posterior:
-        shift, to_own_units = self._means["coefficients"], self._design.to_own_units
-        slopes_at = self._space.slopes_at
+    def _variance(self, name: str) -> Floats:
+        return np.maximum(self._means[name, 2] - self._means[name, 1] ** 2, 0.0)
+
+    def posterior(self, start: Start, draws: Draws | None, log_volume: float | None) -> Posterior:
+        """`log_volume` turns the sum of the weights into an integral."""
+        shift = self._means[_COEFFICIENTS, 1]
+        links = {one.name: one.link for one in self._hyperparameters if one.name not in self._design.held_by}
         return Posterior(
-            names=self._design.names,
-            coefficients=to_own_units @ self._mean("coefficients"),
-            covariance=to_own_units @ (self._means["coefficients^2"] - np.outer(shift, shift)) @ to_own_units.T,
-            hyperparameter_names=tuple(member.name for member in self._space.members[:slopes_at]),
-            nodes=self.nodes[:, :slopes_at],
+            labels=self._design.labels,
+            places=self._design.places,
+            coefficients=self._design.in_own_units(self._mean(_COEFFICIENTS)),
+            covariance=self._design.covariance_in_own_units(self._means[_COEFFICIENTS, 2] - np.outer(shift, shift)),
+            links=links,
+            nodes={name: np.array([node[name] for node in self._nodes]) for name in links},
             weights=self.weights,
-            field_mean=self._mean("field"),
-            predictor_mean=self._mean("predictor"),
+            effects={name: self._mean(name) for name in self._effects},
+            predictor_mean=self._mean(PREDICTOR),
             start=start,
             draws=draws,
-            areas=self._areas() if "field^2" in self._means else None,
-            log_evidence=None if log_cell_volume is None else float(logsumexp(self._log_densities) + log_cell_volume),
+            marginals=self._marginals(start.hyperparameters) if (PREDICTOR, 2) in self._means else None,
+            log_evidence=None if log_volume is None else float(logsumexp(self._log_weights) + log_volume),
         )
 
-    def _areas(self) -> Areas:
+    def _marginals(self, mode: Values) -> Marginals:
         means = self._means
-        predictor = Skewed.from_moments(
-            means["predictor"], means["predictor^2"], means["predictor^3"], self._origins["predictor"]
+        first, second, third = (means[PREDICTOR, power] for power in (1, 2, 3))
+        predictor = Skewed.from_moments(first, second, third, self._origins[PREDICTOR])
+        averages = {name: means[name, 1] for name in _AVERAGED}
+        return Marginals(
+            predictor,
+            averages["level"],
+            np.sqrt(np.maximum(averages["squared_level"] - averages["level"] ** 2, 0.0)),
+            (self._mean(_HELD_OUT), self._variance(_HELD_OUT)),
+            means["noise", 1],
+            {name: self._variance(name) for name in self._variances},
+            FitStatistics.from_rows(averages, self._likelihood.log_density(predictor.mean, mode)),
         )
-        field_variance = np.maximum(means["field^2"] - means["field"] ** 2, 0.0)
-        if self._counts is None:
-            held_out = self._mean("held_out"), means["held_out^2"] - means["held_out"] ** 2
-            return Areas(predictor, field_variance, held_out=held_out)
-        statistics = FitStatistics.from_areas(
-            means["log_likelihood"],
-            means["squared_log_likelihood"],
-            means["likelihood"],
-            self._counts.log_likelihood(predictor.mean),
-        )
-        return Areas(predictor, field_variance, means["risk"], statistics)

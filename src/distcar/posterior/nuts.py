@@ -9,19 +9,12 @@ from weakref import ref
 import numpy as np
 from scipy.special import logsumexp
 
-from distcar.arrays import Floats
-from distcar.posterior.counts import Counts
-from distcar.posterior.model import LatentModel, Poisson
-from distcar.posterior.result import (
-    Areas,
-    Chains,
-    Draws,
-    FitOptions,
-    FitStatistics,
-    Posterior,
-    Skewed,
-    natural_scale,
-)
+from distcar.arrays import Floats, Ints
+from distcar.posterior.conditional import PREDICTOR
+from distcar.posterior.design import Design
+from distcar.posterior.hyperparameters import natural_scale
+from distcar.posterior.model import LatentModel
+from distcar.posterior.result import Chains, Draws, FitOptions, FitStatistics, Marginals, Posterior, Skewed
 
 TARGET_ACCEPTANCE = 0.9
 
@@ -34,15 +27,25 @@ _last: tuple[ref[LatentModel], Any] | None = None
 
 
 @dataclass(frozen=True)
+class Sampling:
+    """How long NUTS runs. Each chain first tunes for as many steps as it keeps, up to 1,000."""
+
+    chains: int = 4
+    draws: int = 1000
+
+
+@dataclass(frozen=True)
 class Chain:
-    """One chain, a row for each draw. Of the areas it keeps averages and a few draws, as all would not fit."""
+    """One chain, a row for each draw. Of the effects and the predictor it keeps means, variances and its share of the
+    draws that were asked for, as all would not fit. `averages` are the other means that `Marginals` needs."""
 
     coefficients: Floats
-    hyperparameters: Floats
+    hyperparameters: dict[str, Floats]
     diverging: Floats
+    moments: dict[str, Skewed]
     averages: dict[str, Floats]
-    kept: Floats
-    kept_fields: Floats
+    kept: Ints
+    kept_effects: dict[str, Floats]
 
 
 def compiled(model: LatentModel) -> Any:
@@ -57,10 +60,13 @@ def compiled(model: LatentModel) -> Any:
         return _last[1]
 
 
-def run_chain(model: LatentModel, options: FitOptions, draws: int, index: int) -> Chain:
+def run_chain(model: LatentModel, options: FitOptions, sampling: Sampling, index: int) -> Chain:
     """A unit of work for the CAR pool. nutpie samples in a thread, so nothing forks."""
     import nutpie
 
+    from distcar.posterior.pymc_model import COEFFICIENTS, HYPERPARAMETERS, effect_variable
+
+    draws, likelihood = sampling.draws, model.likelihood
     seed = int(np.random.default_rng([*options.seed, index, 2]).integers(1, 2**31))
     trace = nutpie.sample(
         compiled(model),
@@ -74,72 +80,89 @@ def run_chain(model: LatentModel, options: FitOptions, draws: int, index: int) -
         save_warmup=False,
     )
     drawn = {name: np.asarray(values)[0] for name, values in trace["posterior"].data_vars.items()}
-    predictor, field = drawn["predictor"], drawn["field"]
-    averages = {"field": field.mean(axis=0), "field^2": np.mean(field**2, axis=0)}
-    averages |= {f"predictor^{power}": np.mean(predictor**power, axis=0) for power in (1, 2, 3)}
-    if isinstance(model.likelihood, Poisson):
-        counts = Counts(model.likelihood)
-        pointwise = np.array([counts.log_likelihood(row) for row in predictor])
-        averages |= {
-            "risk": np.exp(predictor).mean(axis=0),
-            "log_likelihood": pointwise.mean(axis=0),
-            "log_likelihood^2": np.mean(pointwise**2, axis=0),
-            "likelihood": np.exp(logsumexp(pointwise, axis=0) - np.log(draws)),
-        }
-    kept = np.linspace(0, draws - 1, options.draws).round().astype(int)
-    diverging = np.asarray(trace["sample_stats"]["diverging"])[0]
-    hyperparameters = drawn.get("hyperparameters", np.empty((draws, 0)))
-    return Chain(drawn["coefficients"], hyperparameters, diverging, averages, kept, field[kept])
+    variables = {name: effect_variable(model, name) for name in (PREDICTOR, *(term.name for term in model.terms))}
+    effects = {name: drawn[variable] for name, variable in variables.items() if variable in drawn}
+    linked = {one.name: drawn[HYPERPARAMETERS][:, k] for k, one in enumerate(model.hyperparameters())}
+    pointwise = np.array(
+        [
+            likelihood.log_density(row, {name: values[draw] for name, values in linked.items()})
+            for draw, row in enumerate(effects[PREDICTOR])
+        ]
+    )
+    level = likelihood.inverse_link(effects[PREDICTOR])
+    averages = {
+        "level": level.mean(axis=0),
+        "squared_level": np.mean(level**2, axis=0),
+        "log_likelihood": pointwise.mean(axis=0),
+        "squared_log_likelihood": np.mean(pointwise**2, axis=0),
+        "likelihood": np.exp(logsumexp(pointwise, axis=0) - np.log(draws)),
+    }
+    kept = np.linspace(0, draws - 1, options.draws).round().astype(int)[index :: sampling.chains]
+    return Chain(
+        Design(model).in_own_units(drawn[COEFFICIENTS].T).T,
+        linked,
+        np.asarray(trace["sample_stats"]["diverging"])[0],
+        {name: Skewed.of(values.T) for name, values in effects.items()},
+        averages,
+        kept,
+        {name: effects[name][kept] for name in options.drawn},
+    )
 
 
-def merge_chains(model: LatentModel, chains: list[Chain], approximate: Posterior, draws: int) -> Posterior:
+def merge_chains(model: LatentModel, chains: list[Chain], approximate: Posterior) -> Posterior:
     """The chains as a Posterior. Names, the warm start and held-out predictions come from the approximation."""
     import arviz
     import xarray
 
-    names = approximate.hyperparameter_names
     coefficients = np.stack([chain.coefficients for chain in chains])
-    linked = np.stack([chain.hyperparameters for chain in chains])
-    natural = np.empty_like(linked)
-    for index, name in enumerate(names):
-        natural[..., index] = natural_scale(name, linked[..., index])
-    values = np.concatenate([coefficients, natural], axis=2)
+    linked = {name: np.stack([chain.hyperparameters[name] for chain in chains]) for name in approximate.links}
+    natural = {name: natural_scale(link, linked[name]) for name, link in approximate.links.items()}
+    values = np.dstack([coefficients, *natural.values()])
     dataset = xarray.Dataset({"value": (("chain", "draw", "parameter"), values)})
     diagnostics = [np.asarray(measure(dataset)["value"]) for measure in (arviz.rhat, arviz.ess)]
 
-    picks = [(draw % len(chains), chains[0].kept[draw]) for draw in range(draws)]
-    joint = None
-    if picks:
-        fields = np.column_stack([chains[chain].kept_fields[draw] for draw, (chain, _) in enumerate(picks)])
-        rows = tuple(np.transpose(picks))
-        joint = Draws(coefficients[rows].T, fields, natural[rows].T)
+    def kept(by_chain: Floats) -> Floats:
+        return np.concatenate([own[chain.kept] for own, chain in zip(by_chain, chains, strict=True)]).T
 
-    means = {name: np.mean([chain.averages[name] for chain in chains], axis=0) for name in chains[0].averages}
+    effects = {
+        name: np.concatenate([chain.kept_effects[name] for chain in chains]).T for name in chains[0].kept_effects
+    }
+    draws = Draws(kept(coefficients), effects, {name: kept(drawn) for name, drawn in natural.items()})
+    moments = {name: _pooled([chain.moments[name] for chain in chains]) for name in chains[0].moments}
     pooled = np.concatenate(coefficients)
     return replace(
         approximate,
         coefficients=pooled.mean(axis=0),
         covariance=np.atleast_2d(np.cov(pooled.T)),
-        nodes=np.concatenate(linked),
+        nodes={name: drawn.ravel() for name, drawn in linked.items()},
         weights=np.full(len(pooled), 1 / len(pooled)),
-        field_mean=means["field"],
-        predictor_mean=means["predictor^1"],
-        draws=joint,
-        areas=_areas(model, means, approximate),
+        effects={name: found.mean for name, found in moments.items() if name != PREDICTOR},
+        predictor_mean=moments[PREDICTOR].mean,
+        draws=draws if len(chains[0].kept) else None,
+        marginals=_marginals(model, chains, moments, approximate),
         log_evidence=None,
         chains=Chains(values, np.stack([chain.diverging for chain in chains]), *diagnostics),
     )
 
 
-def _areas(model: LatentModel, means: dict[str, Floats], approximate: Posterior) -> Areas:
-    predictor = Skewed.from_moments(*(means[f"predictor^{power}"] for power in (1, 2, 3)))
-    field_variance = means["field^2"] - means["field"] ** 2
-    if not isinstance(model.likelihood, Poisson):
-        return Areas(predictor, field_variance, held_out=approximate.areas.held_out if approximate.areas else None)
-    statistics = FitStatistics.from_areas(
-        means["log_likelihood"],
-        means["log_likelihood^2"],
-        means["likelihood"],
-        Counts(model.likelihood).log_likelihood(predictor.mean),
+def _pooled(parts: list[Skewed]) -> Skewed:
+    centre = np.mean([part.mean for part in parts], axis=0)
+    away, variances = np.array([part.mean - centre for part in parts]), np.array([part.variance for part in parts])
+    thirds = np.array([part.skewness for part in parts]) * variances**1.5 + away * (3 * variances + away**2)
+    return Skewed.from_moments(0 * centre, np.mean(variances + away**2, axis=0), thirds.mean(axis=0), centre)
+
+
+def _marginals(
+    model: LatentModel, chains: list[Chain], moments: dict[str, Skewed], approximate: Posterior
+) -> Marginals:
+    assert approximate.marginals is not None
+    means = {name: np.mean([chain.averages[name] for chain in chains], axis=0) for name in chains[0].averages}
+    at_mean = model.likelihood.log_density(moments[PREDICTOR].mean, approximate.start.hyperparameters)
+    return replace(
+        approximate.marginals,
+        predictor=moments[PREDICTOR],
+        level=means["level"],
+        level_sd=np.sqrt(np.maximum(means["squared_level"] - means["level"] ** 2, 0.0)),
+        effect_variances={name: moments[name].variance for name in approximate.marginals.effect_variances},
+        statistics=FitStatistics.from_rows(means, at_mean),
     )
-    return Areas(predictor, field_variance, means["risk"], statistics)

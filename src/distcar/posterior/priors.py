@@ -5,8 +5,15 @@ import math
 from scipy.special import betaln, log_expit, logit
 
 from distcar.errors import InputError
-from distcar.posterior.fields import Bym2Structure, Structure
+from distcar.posterior.structures import IntrinsicStructure, Structure
 from distcar.spec.priors import Prior
+
+# The papers' priors.
+VAGUE_SD = 100_000**0.5
+GAMMA_PRECISION = Prior("gamma", (1.0, 0.01))
+WIDE_LOGIT = Prior("logit-normal", (0.0, 10.0))
+WIDE_HALF_NORMAL = Prior("half-normal", (1000**0.5,))
+EVEN_PC = Prior("pc", (0.5, 0.5))
 
 
 def log_sd_density(prior: Prior, log_sd: float) -> float:
@@ -28,7 +35,7 @@ def logit_rho_density(prior: Prior, logit_rho: float, structure: Structure) -> f
             return float(a * log_expit(logit_rho) + b * log_expit(-logit_rho) - betaln(a, b))
         case "logit-normal", (mean, sd):
             return -(((logit_rho - mean) / sd) ** 2) / 2 - math.log(sd * math.sqrt(2 * math.pi))
-        case "pc", (bound, below) if isinstance(structure, Bym2Structure):
+        case "pc", (bound, below) if isinstance(structure, IntrinsicStructure):
             # The distance from the model with no spatial structure is exponential.
             spline = structure.log_distance
             rate = -math.log1p(-below) / math.exp(spline(logit(bound)))

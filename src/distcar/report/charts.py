@@ -21,23 +21,23 @@ AREAS_PER_GROUP = 40
 
 def bars(title: str, labels: Sequence[str], values: Floats, unit: str) -> Figure:
     """One bar a row, from zero, with its value at the end."""
-    axes = _rows(labels, Scale.over(values, [0], margin=0), right=HALF_WIDTH - 64)
+    axes = labelled_rows(labels, Scale.over(values, [0], margin=0), right=HALF_WIDTH - 64)
     axes.x_axis(unit, grid=True)
     for row, value in enumerate(values):
         if np.isfinite(value):
             axes.band([0, value], -row - 0.34, -row + 0.34, BLUE, 1)
             x, y = axes.place(max(value, 0), -row)[0]
             axes.marks.append(Text(x + 5, y, number(value), size=11, colour=MUTED))
-    return _figure(title, axes)
+    return titled(title, axes)
 
 
 def coverage_by_model(title: str, labels: Sequence[str], coverage: Floats, level: float) -> Figure:
     ends = [100 * level - 3, min(100 * level + 3, 100)]
-    axes = _rows(labels, Scale.over(100 * coverage, ends), right=HALF_WIDTH - 20)
+    axes = labelled_rows(labels, Scale.over(100 * coverage, ends), right=HALF_WIDTH - 20)
     axes.x_axis(f"Values inside their {percent(level)} interval (%)", grid=True)
     axes.reference(x=100 * level)
     axes.dots(100 * coverage, -np.arange(len(labels)), BLUE, 4.5)
-    return _figure(title, axes)
+    return titled(title, axes)
 
 
 def calibration(title: str, held_out: pd.DataFrame, *, log: bool) -> Figure:
@@ -53,7 +53,7 @@ def calibration(title: str, held_out: pd.DataFrame, *, log: bool) -> Figure:
     means = np.array([(predicted[group].mean(), observed[group].mean()) for group in _groups(predicted)])
     axes.dots(means[:, 0], means[:, 1], "#ffffff", 5.5)
     axes.dots(means[:, 0], means[:, 1], VERMILION, 4)
-    return _figure(title, axes)
+    return titled(title, axes)
 
 
 def coverage_by_prediction(title: str, held_out: pd.DataFrame, level: float) -> Figure:
@@ -69,7 +69,7 @@ def coverage_by_prediction(title: str, held_out: pd.DataFrame, level: float) -> 
     axes.band([axes.x.low, axes.x.high], lower, upper, MUTED, 0.15)
     axes.reference(y=100 * level)
     axes.dots(np.arange(len(groups)) + 1, coverage, BLUE, 4.5)
-    return _figure(title, axes)
+    return titled(title, axes)
 
 
 def dependence(title: str, curves: pd.DataFrame) -> Figure:
@@ -106,7 +106,7 @@ def _groups(predicted: Floats) -> list[Ints]:
     return np.array_split(np.argsort(predicted, kind="stable"), np.clip(len(predicted) // AREAS_PER_GROUP, 1, 10))
 
 
-def _rows(labels: Sequence[str], scale: Scale, right: float) -> Axes:
+def labelled_rows(labels: Sequence[str], scale: Scale, right: float) -> Axes:
     """A panel whose row `n`, from the top, lies at y = -n."""
     labels = [fit_text(label, 200) for label in labels]
     left = max(max(map(text_width, labels)) + 14, 90)
@@ -115,5 +115,5 @@ def _rows(labels: Sequence[str], scale: Scale, right: float) -> Axes:
     return axes
 
 
-def _figure(title: str, axes: Axes) -> Figure:
+def titled(title: str, axes: Axes) -> Figure:
     return Figure(title, HALF_WIDTH, axes.box.bottom + 46, [heading(title, HALF_WIDTH), *axes.marks])

@@ -11,6 +11,7 @@ import pandas as pd
 from distcar.arrays import Floats
 from distcar.graph import Points
 from distcar.report.basemap import Basemap, draw_basemap
+from distcar.spec.outcome import choose_likelihood
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries
@@ -68,6 +69,11 @@ class Contents:
     def of(cls, summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame], areas: Places | None) -> "Contents":
         names = ("spec", "findings", "warnings", "notes", "diagnostics", "study", "input_hashes", "versions")
         return cls(tables=tables, areas=areas, **{name: summary[name] for name in names})
+
+    @property
+    def family(self) -> str:
+        """The name of the likelihood of an `estimate` or `erf` job."""
+        return choose_likelihood(self.spec)[1]
 
     def diagnostics_of(self, target: str) -> Mapping[str, Any]:
         return self.diagnostics.get("targets", {}).get(target, self.diagnostics)

@@ -5,8 +5,10 @@ from pathlib import Path
 
 import pandas as pd
 
+from distcar.posterior.likelihoods import FAMILIES
 from distcar.report.contents import Contents
 from distcar.report.erf_sections import erf_sections
+from distcar.report.estimate_sections import estimate_sections
 from distcar.report.figure import Figure
 from distcar.report.methods import methods_section
 from distcar.report.numbers import cell, listing
@@ -18,7 +20,12 @@ FIGURES = "figures"
 # Longer lists are folded, so that the first figure is never far down.
 MOST_SHOWN = {"findings": 16, "warnings": 8, "notes": 6}
 
-_SECTIONS = {"predict": prediction_sections, "compare": comparison_sections, "erf": erf_sections}
+_SECTIONS = {
+    "predict": prediction_sections,
+    "compare": comparison_sections,
+    "estimate": estimate_sections,
+    "erf": erf_sections,
+}
 
 
 def write_report(folder: Path, contents: Contents) -> None:
@@ -39,7 +46,10 @@ def figures_of(contents: Contents) -> dict[str, Figure]:
 def _title(contents: Contents) -> str:
     spec = contents.spec
     if spec["kind"] == "erf":
-        return f"Risk of {_few(spec['outcome'], 'outcomes')} by {_few(spec['exposure'], 'exposures')}"
+        changed = FAMILIES[contents.family].words.changed.capitalize()
+        return f"{changed} of {_few(spec['outcome'], 'outcomes')} by {_few(spec['exposure'], 'exposures')}"
+    if spec["kind"] == "estimate":
+        return f"Estimates of {_few(spec['outcome'], 'outcomes')}"
     if spec["kind"] == "compare":
         return f"Models for predicting {spec['target']}"
     return f"Predictions of {_few(spec['target'], 'targets')}"

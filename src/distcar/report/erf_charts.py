@@ -5,13 +5,14 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from distcar.posterior.likelihoods.base import Words
 from distcar.report import marks as ink
 from distcar.report.axes import Axes, Box, Scale, heading, left_margin
 from distcar.report.charts import HALF_WIDTH, ROW
 from distcar.report.figure import Figure
 from distcar.report.lettering import fit_text, text_width
 from distcar.report.marks import Area, Line, Mark, Text
-from distcar.report.numbers import interval, percent, short
+from distcar.report.numbers import interval, percent, probability, short
 
 FULL_WIDTH = 960
 _LOOKS: dict[str, tuple[str, tuple[float, ...]]] = {
@@ -22,8 +23,8 @@ _LOOKS: dict[str, tuple[str, tuple[float, ...]]] = {
 }
 
 
-def forest_plot(title: str, effects: pd.DataFrame, level: float) -> Figure:
-    """The relative risks of one exposure: a row for each model, in bands by outcome."""
+def forest_plot(title: str, effects: pd.DataFrame, level: float, words: Words) -> Figure:
+    """The effects of one exposure: a row for each model, in bands by outcome."""
     several_shapes = effects["shape"].nunique() > 1
     models = (effects["method"] + ", " + effects["shape"] if several_shapes else effects["method"]).tolist()
     outcomes = [fit_text(name, 260, bold=True) for name in effects["outcome"]]
@@ -31,17 +32,23 @@ def forest_plot(title: str, effects: pd.DataFrame, level: float) -> Figure:
     left, top = model_left + max(map(text_width, models)) + 14, 52
     adjusted = "q_value" in effects and effects["outcome"].nunique() > 1
     texts = [interval(row.rr, row.lower, row.upper) for row in effects.itertuples()]
-    right = FULL_WIDTH - max(170, 24 + max(map(text_width, texts))) - 70 * adjusted
-    scale = Scale.over(effects["lower"], effects["upper"], [1], log=True, margin=0.06)
+    right = FULL_WIDTH - max(190, 24 + max(map(text_width, texts))) - 70 * adjusted
+    scale = Scale.over(effects["lower"], effects["upper"], [words.no_effect], log=words.is_ratio, margin=0.06)
     axes = Axes(Box(left, top, right, top + ROW * len(effects)), scale, Scale(0.5 - len(effects), 0.5))
 
     starts = (effects["outcome"] != effects["outcome"].shift()).to_numpy()
     for row in np.flatnonzero(np.cumsum(starts) % 2).tolist():
         axes.marks.append(Area(Box(4, top + ROW * row, FULL_WIDTH - 4, top + ROW * (row + 1)).corners(), "#f4f6f8"))
     first = effects.iloc[0]
-    axes.x_axis(f"Relative risk for a rise of {short(first['increment'], 6)} in {first['exposure']}", grid=True)
-    axes.reference(x=1)
-    axes.marks.append(Text(right + 14, top - 11, f"RR ({percent(level)} interval)", size=11, colour=ink.MUTED))
+    axes.x_axis(
+        f"{words.effect.capitalize()} for a rise of {short(first['increment'], 6)} in {first['exposure']}", grid=True
+    )
+    axes.reference(x=words.no_effect)
+    axes.marks.append(
+        Text(
+            right + 14, top - 11, f"{words.effect.capitalize()} ({percent(level)} interval)", size=11, colour=ink.MUTED
+        )
+    )
     if adjusted:
         axes.marks.append(Text(FULL_WIDTH - 12, top - 11, "q-value", "end", 11, ink.MUTED))
     for row, effect in enumerate(effects.itertuples()):
@@ -56,14 +63,14 @@ def forest_plot(title: str, effects: pd.DataFrame, level: float) -> Figure:
     return Figure(title, FULL_WIDTH, axes.box.bottom + 46, [heading(title, FULL_WIDTH), *axes.marks])
 
 
-def curves(title: str, erf: pd.DataFrame, histogram: pd.DataFrame | None) -> Figure:
+def curves(title: str, erf: pd.DataFrame, histogram: pd.DataFrame | None, words: Words) -> Figure:
     """Each method's curve and band for one outcome, exposure and shape, over the exposure's distribution."""
     across = Scale.over(erf["x"], margin=0.01)
-    scale = Scale.over(erf["lower"], erf["upper"], [1], log=True)
+    scale = Scale.over(erf["lower"], erf["upper"], [words.no_effect], log=words.is_ratio)
     left, right = left_margin(scale), HALF_WIDTH - 20
     axes = Axes(Box(left, 52, right, 290), across, scale)
-    axes.y_axis("Risk relative to the lowest exposure")
-    axes.reference(y=1)
+    axes.y_axis(f"{words.effect.capitalize()} against the lowest exposure")
+    axes.reference(y=words.no_effect)
     by_method = {str(method): curve for method, curve in erf.groupby("method", sort=False)}
     for method, curve in by_method.items():
         axes.band(curve["x"], curve["lower"], curve["upper"], _look(method)[0])
@@ -81,18 +88,18 @@ def curves(title: str, erf: pd.DataFrame, histogram: pd.DataFrame | None) -> Fig
     return Figure(title, HALF_WIDTH, axes.box.bottom + 46, marks)
 
 
-def convergence(title: str, iterations: pd.DataFrame, tolerance: float) -> Figure:
+def convergence(title: str, iterations: pd.DataFrame, tolerance: float, words: Words) -> Figure:
     """Left: the curve after each round, paler the earlier. Right: how far it moved, against the stopping rule."""
     by_method = {str(method): rounds for method, rounds in iterations.groupby("method", sort=False)}
     marks: list[Mark] = [heading(title, FULL_WIDTH), *_legend(by_method, 8)]
-    risks = Scale.over(iterations["rr"], [1], log=True)
+    risks = Scale.over(iterations["rr"], [words.no_effect], log=words.is_ratio)
     shapes = Axes(Box(left_margin(risks), 52, 460, 250), Scale.over(iterations["x"], margin=0.01), risks, marks)
-    shapes.y_axis("Relative risk")
+    shapes.y_axis(words.effect.capitalize())
     shapes.x_axis(str(iterations["exposure"].iloc[0]))
     changes = Scale.over(iterations["change"], [tolerance / 3, tolerance * 3], log=True)
     rounds_scale = Scale(0.5, iterations["iteration"].max() + 0.5)
     steps = Axes(Box(480 + left_margin(changes), 52, FULL_WIDTH - 20, 250), rounds_scale, changes, marks)
-    steps.y_axis("Mean change in the log risk")
+    steps.y_axis("Mean change in the curve")
     steps.x_axis("Round", whole_numbers=True)
     steps.reference(y=tolerance)
     for method, rounds in by_method.items():
@@ -105,10 +112,6 @@ def convergence(title: str, iterations: pd.DataFrame, tolerance: float) -> Figur
         steps.line(moved["iteration"], moved["change"], colour, 2, dashes)
         steps.dots(moved["iteration"], moved["change"], colour)
     return Figure(title, FULL_WIDTH, 296, marks)
-
-
-def probability(value: float) -> str:
-    return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def _look(method: str) -> tuple[str, tuple[float, ...]]:

@@ -2,9 +2,12 @@
 
 from dataclasses import asdict, dataclass
 
+from distcar.posterior.likelihoods import FAMILIES
+from distcar.posterior.likelihoods.base import Words
 from distcar.report import erf_charts, maps
 from distcar.report.contents import Contents
-from distcar.report.numbers import interval, number, percent, short
+from distcar.report.estimate_sections import exceedance_map
+from distcar.report.numbers import interval, number, percent, probability, short
 from distcar.report.page import Block, Exhibit, Section
 from distcar.report.prediction_sections import importance_exhibit
 from distcar.report.tables import file_tag, shown
@@ -14,7 +17,6 @@ MOST_CURVES = 48
 MOST_MAPPED = 8
 # The method whose risks are mapped, if there are several.
 METHODS_BY_TRUST = ("debiased", "spar-forest", "glmm", "one-pass")
-_EXCEEDANCE_BREAKS = [0.05, 0.2, 0.8, 0.95]
 
 
 @dataclass(frozen=True)
@@ -34,15 +36,20 @@ class _Question:
         return file_tag(self.outcome, spec["outcome"]) + file_tag(self.exposure, spec["exposure"]) + shape
 
 
+def _words(contents: Contents) -> Words:
+    return FAMILIES[contents.family].words
+
+
 def erf_sections(contents: Contents) -> list[Section]:
     asked = contents.tables["erf"][["outcome", "exposure", "shape"]].drop_duplicates()
     questions = [_Question(*row) for row in asked.to_numpy()]
     cut = [f"The first {MOST_CURVES} of {len(questions):,} are drawn; erf.csv holds them all."]
     drawn = questions[:MOST_CURVES]
     return [
-        Section("Relative risks", _effects(contents)),
+        Section(f"{_words(contents).effect.capitalize()}s", _effects(contents)),
         Section("Curves", [*(_curve(contents, one) for one in drawn), *cut * (len(drawn) < len(questions))]),
         Section("Maps", _maps(contents, questions)),
+        Section("Regions", shown(contents.rows("regions"), "regions", "The whole map has no region.")),
         Section("Convergence", _convergence(contents, drawn)),
         Section("Fit", _fit(contents, drawn)),
     ]
@@ -52,27 +59,31 @@ def _effects(contents: Contents) -> list[Block]:
     effects, spec = contents.rows("effects"), contents.spec
     if effects.empty:
         return []
-    level = percent(spec["level"])
-    caption = f"Dots are estimates and lines are {level} credible intervals; 1 is no association."
+    level, words = percent(spec["level"]), _words(contents)
+    caption = f"Dots are estimates and lines are {level} intervals; {words.no_effect:g} is no association."
     adjusted = "q_value" in effects and len(effects[["outcome", "exposure"]].drop_duplicates()) > 1
     blocks: list[Block] = [
         Exhibit(
             f"relative-risks{file_tag(str(exposure), spec['exposure'])}",
-            erf_charts.forest_plot(f"Relative risks for {exposure}", rows, spec["level"]),
+            erf_charts.forest_plot(f"{words.effect.capitalize()}s for {exposure}", rows, spec["level"], words),
             caption,
         )
         for exposure, rows in effects.groupby("exposure", sort=False)
     ]
     table = effects[["outcome", "exposure", "method", "shape", "increment"]].assign(
         **{
-            f"RR ({level} interval)": [interval(row.rr, row.lower, row.upper) for row in effects.itertuples()],
-            "log RR per unit (sd)": [f"{number(row.coefficient)} ({number(row.sd)})" for row in effects.itertuples()],
-            "p": effects["p_value"].map(erf_charts.probability),
+            f"{words.effect} ({level} interval)": [
+                interval(row.rr, row.lower, row.upper) for row in effects.itertuples()
+            ],
+            f"{words.predictor} per unit (sd)": [
+                f"{number(row.coefficient)} ({number(row.sd)})" for row in effects.itertuples()
+            ],
+            "p": effects["p_value"].map(probability),
         }
     )
     note = ""
     if adjusted:
-        table["q"] = effects["q_value"].map(erf_charts.probability)
+        table["q"] = effects["q_value"].map(probability)
         note = (
             "q is p adjusted for the false discovery rate over all outcomes and exposures, within a method and shape."
         )
@@ -82,7 +93,9 @@ def _effects(contents: Contents) -> list[Block]:
 
 def _curve(contents: Contents, question: _Question) -> Exhibit:
     histogram = contents.rows("exposures", exposure=question.exposure)
-    figure = erf_charts.curves(question.title(contents), contents.rows("erf", **asdict(question)), histogram)
+    figure = erf_charts.curves(
+        question.title(contents), contents.rows("erf", **asdict(question)), histogram, _words(contents)
+    )
     caption = f"Bands are {percent(contents.spec['level'])} intervals."
     if not histogram.empty:
         caption += " Trust the curve least where areas are few."
@@ -96,29 +109,33 @@ def _maps(contents: Contents, questions: list[_Question]) -> list[Block]:
     first = [
         next(one for one in questions if one.outcome == name) for name in contents.tables["erf"]["outcome"].unique()
     ]
-    threshold = short(contents.spec["threshold"], 6)
+    words, multiple = _words(contents), short(contents.spec["threshold"], 6)
+    is_relative = words.level == "relative risk"
+    threshold = multiple if is_relative else f"{f'{multiple} times ' * (multiple != '1')}its overall {words.level}"
+    baseline = (
+        " relative to the expected count" if contents.spec["expected"] else " relative to the rate over all areas"
+    )
+    measure = "risk" if is_relative else words.level
     blocks: list[Block] = []
-    baseline = "the expected count" if contents.spec["expected"] else "the rate over all areas"
     for question in first[:MOST_MAPPED]:
         risks = contents.rows("risks", **asdict(question))
         method = min(risks["method"].unique(), key=METHODS_BY_TRUST.index)
         risks, outcome = risks[risks["method"] == method], question.outcome
         tag = file_tag(outcome, contents.spec["outcome"])
-        level = maps.around(areas.align(risks, "risk"), ratio=True, unit="relative risk")
-        colours = [maps.BLUE_TO_RED[pick] for pick in (0, 1, 3, 5, 6)]
-        chance = maps.by_breaks(areas.align(risks, "exceedance"), _EXCEEDANCE_BREAKS, colours, "probability")
+        values = areas.align(risks, "risk")
+        level = (
+            maps.around(values, ratio=True, unit=words.level)
+            if is_relative
+            else maps.by_quantile(values, maps.VIRIDIS, words.level)
+        )
         pair: list[Block] = [
             Exhibit(
                 f"risk-map{tag}",
-                maps.choropleth(areas.basemap, level, f"Risk of {outcome}"),
-                f"Each area's whole risk relative to {baseline}, not the exposure's part alone. By {method}, with "
-                f"{question.exposure} ({question.shape}).",
+                maps.choropleth(areas.basemap, level, f"{measure.capitalize()} of {outcome}"),
+                f"Each area's whole {measure}{baseline * is_relative}, not the exposure's part alone. "
+                f"By {method}, with {question.exposure} ({question.shape}).",
             ),
-            Exhibit(
-                f"exceedance-map{tag}",
-                maps.choropleth(areas.basemap, chance, f"Probability that the risk of {outcome} exceeds {threshold}"),
-                f"In dark red areas the risk is very likely above {threshold}; in dark blue ones, below.",
-            ),
+            exceedance_map(areas, risks, outcome, measure, threshold, tag),
         ]
         blocks += pair if question is first[0] else [Section(outcome, pair, folded=True)]
     if len(first) > MOST_MAPPED:
@@ -132,7 +149,7 @@ def _convergence(contents: Contents, questions: list[_Question]) -> list[Block]:
         rounds = contents.rows("iterations", **asdict(question)).dropna(subset="change")
         if not rounds.empty:
             title = f"Convergence: {question.title(contents)}"
-            figure = erf_charts.convergence(title, rounds, contents.spec["tolerance"])
+            figure = erf_charts.convergence(title, rounds, contents.spec["tolerance"], _words(contents))
             caption = "Left: the curve after each round, the last in bold. Right: how far it moved, and the tolerance."
             figures.append(Exhibit(f"convergence{question.tag(contents)}", figure, caption))
     blocks: list[Block] = []
@@ -154,7 +171,7 @@ def _convergence(contents: Contents, questions: list[_Question]) -> list[Block]:
 
 def _fit(contents: Contents, questions: list[_Question]) -> list[Block]:
     fit = contents.rows("fit").drop(columns="areas", errors="ignore")
-    fit["moran_p"] = fit["moran_p"].map(erf_charts.probability)
+    fit["moran_p"] = fit["moran_p"].map(probability)
     caption = (
         "Lower DIC and WAIC are better, among models of one outcome. A good fit does not show that the exposure's "
         "effect is unbiased. Moran's I is of the Pearson residuals; a small p means that spatial pattern is left."
@@ -167,7 +184,8 @@ def _fit(contents: Contents, questions: list[_Question]) -> list[Block]:
                 title = f"Confounders in {method}: {question.title(contents)}"
                 name = f"importance{question.tag(contents)}-{method}"
                 importances.append(importance_exhibit(importance, "impurity", title, name))
-    level = f"Posterior means and {percent(contents.spec['level'])} intervals, on the scale of the log risk."
+    scale = _words(contents).predictor
+    level = f"Posterior means and {percent(contents.spec['level'])} intervals, on the scale of the {scale}."
     return [
         *shown(fit, "fit", caption),
         *_folded_if_many(importances, "Importance of the confounders"),

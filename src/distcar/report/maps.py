@@ -2,7 +2,7 @@
 
 import io
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from PIL import Image, ImageColor
@@ -33,6 +33,11 @@ class Classes:
     colours: list[str]
     unit: str = ""
     no_value: str = "no value"
+    breaks: tuple[float, ...] = ()
+
+    def of(self, values: Floats) -> "Classes":
+        """The same classes for other values."""
+        return replace(self, of_area=np.where(np.isnan(values), -1, np.searchsorted(self.breaks, values, "right")))
 
 
 def by_quantile(values: Floats, palette: tuple[str, ...], unit: str = "") -> Classes:
@@ -61,7 +66,7 @@ def around(values: Floats, *, ratio: bool, unit: str = "") -> Classes:
 def by_breaks(values: Floats, breaks: list[float], colours: list[str], unit: str = "") -> Classes:
     ends = [short(cut, 9) for cut in breaks]
     labels = [f"under {ends[0]}", *(f"{a} to {b}" for a, b in itertools.pairwise(ends)), f"{ends[-1]} or more"]
-    return Classes(np.where(np.isnan(values), -1, np.searchsorted(breaks, values, "right")), labels, colours, unit)
+    return Classes(np.empty(0, dtype=int), labels, colours, unit, breaks=tuple(breaks)).of(values)
 
 
 def choropleth(basemap: Basemap, classes: Classes, title: str) -> Figure:

@@ -5,6 +5,7 @@ from typing import Any
 
 from distcar.report.contents import Contents
 from distcar.report.numbers import cell, listing, percent
+from distcar.report.outcome_methods import estimate_paragraphs
 from distcar.report.page import Bullets, Section
 from distcar.report.phrases import REFERENCES, neighbours_sentence, posterior_phrase
 
@@ -45,7 +46,9 @@ MOST_NAMED = 12
 
 def methods_section(contents: Contents) -> Section:
     spec = contents.spec
-    *paragraphs, last = {"erf": _erf, "predict": _predict, "compare": _compare}[spec["kind"]](contents)
+    *paragraphs, last = {"erf": _erf, "estimate": estimate_paragraphs, "predict": _predict, "compare": _compare}[
+        spec["kind"]
+    ](contents)
     paragraphs.append(f"{last} We used distcar {contents.versions['distcar']} with seed {spec['seed']}.")
     cited = [source for key, source in REFERENCES.items() if any(f"({key}" in text for text in paragraphs)]
     return Section("Methods", [*paragraphs, *([Section("References", [Bullets(cited)])] if cited else [])])
@@ -70,6 +73,8 @@ def _predict(contents: Contents) -> list[str]:
         _features(spec) * (spec["model"] != "tprs"),
         _scale(spec),
         neighbours_sentence(contents) * _uses_graph(spec),
+        f"The spatial model gave each region ({spec['region']}) a random level."
+        * bool(spec["region"] and _uses_graph(spec)),
     ]
     for target in targets:
         diagnostics = contents.diagnostics_of(target)

@@ -30,12 +30,23 @@ def percent(share: float) -> str:
 
 
 def interval(estimate: float, lower: float, upper: float) -> str:
-    """A relative risk and its interval, with enough decimals to show the interval's width to two figures."""
+    """An effect and its interval, with enough decimals to show the interval's width to two figures."""
     width = upper - lower
-    if not (math.isfinite(width) and width > 0 and upper < 1e4 and estimate > 0.01):
+    if not (math.isfinite(width) and width > 0 and max(upper, -lower) < 1e4 and abs(estimate) > 0.01):
         return f"{number(estimate)} ({number(lower)} to {number(upper)})"
     decimals = min(max(1 - math.floor(math.log10(width)), 2), 12)
     return f"{estimate:.{decimals}f} ({lower:.{decimals}f} to {upper:.{decimals}f})"
+
+
+def with_interval(value: float, lower: float, upper: float, level: float, least_digits: int = 0) -> str:
+    """With enough digits to tell the ends apart."""
+    needed = np.ceil(-np.log10(max(upper - lower, 1e-12))) + 1 if np.isfinite(upper) else 0
+    digits = int(np.clip(needed, least_digits, 12))
+    return f"{value:,.{digits}f} ({100 * level:g}% interval {lower:,.{digits}f} to {upper:,.{digits}f})"
+
+
+def probability(value: float) -> str:
+    return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def cell(value: Any) -> str:

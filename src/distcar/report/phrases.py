@@ -28,8 +28,9 @@ def neighbours_sentence(contents: Contents) -> str:
     )
 
 
-def posterior_phrase(spec: Mapping[str, Any]) -> str:
+def posterior_phrase(spec: Mapping[str, Any], is_gaussian: bool = True) -> str:
     if spec["engine"] != "pymc":
-        return "found by a Laplace approximation, integrating numerically over the hyperparameters"
+        latent = "found exactly" if is_gaussian else "approximated by expectation propagation"
+        return f"{latent} for given hyperparameters, and integrated numerically over those"
     size = f" ({spec['chains']} chains of {spec['draws']:,} draws)" if "chains" in spec else ""
     return f"sampled by the No-U-Turn sampler{size}"

@@ -54,7 +54,9 @@ def comparison_sections(contents: Contents) -> list[Section]:
         Exhibit("model-errors", errors, "Shorter is better."),
         Exhibit("model-coverage", coverage, "Well left of the dashed line, a model's intervals are too narrow."),
         *shown(scores, "scores", "A gap of less than two standard errors may be chance."),
-        *shown(contents.rows("scores_by_group"), "scores_by_group", f"Scores by {spec.get('group')}."),
+        *shown(
+            contents.rows("scores_by_group"), "scores_by_group", f"Scores by {spec.get('group') or spec.get('region')}."
+        ),
         Section("Scores by fold", shown(contents.rows("scores_by_fold"), "scores_by_fold", ""), folded=True),
     ]
     held_out = contents.rows("validation", model=best).drop_duplicates("id")
@@ -86,6 +88,14 @@ def _target(contents: Contents, target: str, tag: str) -> list[Section]:
     return [
         Section("Predictions", _maps(contents, rows("predictions"), target, tag)),
         Section("Accuracy", accuracy),
+        Section(
+            "Regions",
+            shown(
+                rows("predictions_by_region"),
+                "predictions_by_region",
+                "A mean is over the areas, observed or else predicted.",
+            ),
+        ),
         Section("Features", _features(contents, target, tag)),
         Section("The model", [block for block in model if not isinstance(block, Section) or block.blocks]),
     ]

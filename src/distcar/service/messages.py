@@ -38,7 +38,7 @@ def _prefix(enum: EnumDescriptor) -> str:
 
 
 def setting_fields(message: Any) -> Iterator[tuple[Any, FieldDescriptor]]:
-    """Each setting of a PredictSpec, CompareSpec or ErfSpec message, with the part that holds it."""
+    """Each setting of one kind of job's message, with the part that holds it."""
     for field in message.DESCRIPTOR.fields:
         if field.message_type in (None, spec_pb2.InputFile.DESCRIPTOR):
             yield message, field
@@ -72,7 +72,7 @@ def settings_from_message(message: spec_pb2.JobSpec) -> dict[str, Any]:
     """The settings for `parse_spec`, except that a file is still an InputFile."""
     kind = message.WhichOneof("kind")
     if kind is None:
-        raise InputError("The spec needs one of predict, compare or erf.")
+        raise InputError("The spec needs one of predict, compare, estimate or erf.")
     settings: dict[str, Any] = {"kind": kind}
     for part, field in setting_fields(getattr(message, kind)):
         if len(UnknownFieldSet(part)):

@@ -8,20 +8,26 @@ from pydantic import ValidationError
 from distcar.errors import InputError, suggest
 from distcar.spec.base import FILE_FIELDS, StudySpec
 from distcar.spec.erf import ErfSpec
+from distcar.spec.estimate import EstimateSpec
 from distcar.spec.prediction import CompareSpec, PredictSpec
 
-__all__ = ["FILE_FIELDS", "CompareSpec", "ErfSpec", "JobSpec", "PredictSpec", "StudySpec", "parse_spec"]
+__all__ = ["FILE_FIELDS", "CompareSpec", "ErfSpec", "EstimateSpec", "JobSpec", "PredictSpec", "StudySpec", "parse_spec"]
 
-JobSpec: TypeAlias = PredictSpec | CompareSpec | ErfSpec
+JobSpec: TypeAlias = PredictSpec | CompareSpec | ErfSpec | EstimateSpec
 
-SPEC_KINDS: dict[str, type[JobSpec]] = {"predict": PredictSpec, "compare": CompareSpec, "erf": ErfSpec}
+SPEC_KINDS: dict[str, type[JobSpec]] = {
+    "predict": PredictSpec,
+    "compare": CompareSpec,
+    "erf": ErfSpec,
+    "estimate": EstimateSpec,
+}
 
 
 def parse_spec(settings: Mapping[str, Any]) -> JobSpec:
     """Check settings whose `kind` names the job, and word every complaint for the user."""
     kind = settings.get("kind")
     if not isinstance(kind, str) or kind not in SPEC_KINDS:
-        raise InputError(f"A job needs a 'kind' of predict, compare or erf; got {kind!r}.")
+        raise InputError(f"A job needs a 'kind' of predict, compare, estimate or erf; got {kind!r}.")
     try:
         return SPEC_KINDS[kind].model_validate(settings)
     except ValidationError as error:

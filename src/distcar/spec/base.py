@@ -82,6 +82,9 @@ class StudySpec(TableSpec):
         description="Boundaries this close touch (map units; metres for degrees). Default: slivers only.",
     )
     graph: str | None = Field(default=None, description="Adjacency (GAL, INLA graph or edge list), joined on the id.")
+    region: str | None = Field(
+        default=None, description="Column of a coarser geography, such as states. Each region gets a level and results."
+    )
     categorical: Many[str] = Field(default=[], description="Columns of numbers that are codes for categories.")
     level: float = Field(default=0.95, gt=0, lt=1, description="Probability that an interval covers.")
     seed: int = Field(default=0, ge=0, lt=2**63, description="The same seed and inputs give the same results.")

@@ -16,6 +16,12 @@ class Prior:
     def __str__(self) -> str:
         return f"{self.family}({', '.join(f'{value:g}' for value in self.parameters)})"
 
+    def in_units_of(self, unit: float) -> "Prior":
+        """The prior of `unit` times an sd that has this one."""
+        first, *rest = self.parameters
+        scaled = (first, rest[0] * unit**2) if self.family == "gamma" else (first * unit, *rest)
+        return Prior(self.family, scaled)
+
 
 @dataclass(frozen=True)
 class _Family:
@@ -40,6 +46,9 @@ _FAMILIES = {
     "sd": _FOR_SD,
     "rho": _FOR_RHO,
     "smooth": _FOR_SD,
+    "region": _FOR_SD,
+    "noise": _FOR_SD,
+    "overdispersion": _FOR_SD,
     "intercept": _FOR_COEFFICIENT,
     "coefficient": _FOR_COEFFICIENT,
 }

@@ -30,6 +30,8 @@ class _TableEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Table.ValueType
     TABLE_EFFECTS: _Table.ValueType  # 4
     TABLE_ERF: _Table.ValueType  # 5
     TABLE_RISKS: _Table.ValueType  # 6
+    TABLE_ESTIMATES: _Table.ValueType  # 7
+    TABLE_REGIONS: _Table.ValueType  # 8
 
 class Table(_Table, metaclass=_TableEnumTypeWrapper):
     """The result tables that can be read as messages. Each message below is a row of the CSV file of that name, with
@@ -43,6 +45,8 @@ TABLE_SCORES: Table.ValueType  # 3
 TABLE_EFFECTS: Table.ValueType  # 4
 TABLE_ERF: Table.ValueType  # 5
 TABLE_RISKS: Table.ValueType  # 6
+TABLE_ESTIMATES: Table.ValueType  # 7
+TABLE_REGIONS: Table.ValueType  # 8
 Global___Table: _TypeAlias = Table  # noqa: Y015
 
 @_typing.final
@@ -182,6 +186,7 @@ class Effect(_message.Message):
     UPPER_FIELD_NUMBER: _builtins.int
     P_VALUE_FIELD_NUMBER: _builtins.int
     Q_VALUE_FIELD_NUMBER: _builtins.int
+    MEASURE_FIELD_NUMBER: _builtins.int
     outcome: _builtins.str
     exposure: _builtins.str
     method: _builtins.str
@@ -197,6 +202,8 @@ class Effect(_message.Message):
     p_value: _builtins.float
     q_value: _builtins.float
     """The p-value adjusted for the false discovery rate."""
+    measure: _builtins.str
+    """What `rr` is: a relative risk, an odds ratio or a difference."""
     def __init__(
         self,
         *,
@@ -212,10 +219,11 @@ class Effect(_message.Message):
         upper: _builtins.float = ...,
         p_value: _builtins.float | None = ...,
         q_value: _builtins.float | None = ...,
+        measure: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_p_value", b"_p_value", "_q_value", b"_q_value", "p_value", b"p_value", "q_value", b"q_value"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_p_value", b"_p_value", "_q_value", b"_q_value", "coefficient", b"coefficient", "exposure", b"exposure", "increment", b"increment", "lower", b"lower", "method", b"method", "outcome", b"outcome", "p_value", b"p_value", "q_value", b"q_value", "rr", b"rr", "sd", b"sd", "shape", b"shape", "upper", b"upper"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_p_value", b"_p_value", "_q_value", b"_q_value", "coefficient", b"coefficient", "exposure", b"exposure", "increment", b"increment", "lower", b"lower", "measure", b"measure", "method", b"method", "outcome", b"outcome", "p_value", b"p_value", "q_value", b"q_value", "rr", b"rr", "sd", b"sd", "shape", b"shape", "upper", b"upper"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__p_value: _TypeAlias = _typing.Literal["p_value"]  # noqa: Y015
     _WhichOneofArgType__p_value: _TypeAlias = _typing.Literal["_p_value", b"_p_value"]  # noqa: Y015
@@ -242,6 +250,7 @@ class ErfPoint(_message.Message):
     RR_FIELD_NUMBER: _builtins.int
     LOWER_FIELD_NUMBER: _builtins.int
     UPPER_FIELD_NUMBER: _builtins.int
+    MEASURE_FIELD_NUMBER: _builtins.int
     outcome: _builtins.str
     exposure: _builtins.str
     method: _builtins.str
@@ -250,6 +259,8 @@ class ErfPoint(_message.Message):
     rr: _builtins.float
     lower: _builtins.float
     upper: _builtins.float
+    measure: _builtins.str
+    """What `rr` is: a relative risk, an odds ratio or a difference."""
     def __init__(
         self,
         *,
@@ -261,10 +272,11 @@ class ErfPoint(_message.Message):
         rr: _builtins.float = ...,
         lower: _builtins.float = ...,
         upper: _builtins.float = ...,
+        measure: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["exposure", b"exposure", "lower", b"lower", "method", b"method", "outcome", b"outcome", "rr", b"rr", "shape", b"shape", "upper", b"upper", "x", b"x"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["exposure", b"exposure", "lower", b"lower", "measure", b"measure", "method", b"method", "outcome", b"outcome", "rr", b"rr", "shape", b"shape", "upper", b"upper", "x", b"x"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -313,3 +325,109 @@ class Risk(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Risk: _TypeAlias = Risk  # noqa: Y015
+
+@_typing.final
+class AreaEstimate(_message.Message):
+    """An area's underlying level: a relative risk, a rate, a proportion or a mean."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OUTCOME_FIELD_NUMBER: _builtins.int
+    ID_FIELD_NUMBER: _builtins.int
+    OBSERVED_FIELD_NUMBER: _builtins.int
+    ESTIMATE_FIELD_NUMBER: _builtins.int
+    SD_FIELD_NUMBER: _builtins.int
+    LOWER_FIELD_NUMBER: _builtins.int
+    UPPER_FIELD_NUMBER: _builtins.int
+    EXCEEDANCE_FIELD_NUMBER: _builtins.int
+    RANK_FIELD_NUMBER: _builtins.int
+    RANK_LOWER_FIELD_NUMBER: _builtins.int
+    RANK_UPPER_FIELD_NUMBER: _builtins.int
+    REGION_FIELD_NUMBER: _builtins.int
+    outcome: _builtins.str
+    id: _builtins.str
+    observed: _builtins.float
+    """The raw level. Unset where the area had no value."""
+    estimate: _builtins.float
+    sd: _builtins.float
+    lower: _builtins.float
+    upper: _builtins.float
+    exceedance: _builtins.float
+    """The probability that the level is above the job's threshold."""
+    rank: _builtins.int
+    """The median rank, where 1 is the highest area, and its limits."""
+    rank_lower: _builtins.int
+    rank_upper: _builtins.int
+    region: _builtins.str
+    def __init__(
+        self,
+        *,
+        outcome: _builtins.str = ...,
+        id: _builtins.str = ...,
+        observed: _builtins.float | None = ...,
+        estimate: _builtins.float = ...,
+        sd: _builtins.float = ...,
+        lower: _builtins.float = ...,
+        upper: _builtins.float = ...,
+        exceedance: _builtins.float = ...,
+        rank: _builtins.int = ...,
+        rank_lower: _builtins.int = ...,
+        rank_upper: _builtins.int = ...,
+        region: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_observed", b"_observed", "observed", b"observed"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_observed", b"_observed", "estimate", b"estimate", "exceedance", b"exceedance", "id", b"id", "lower", b"lower", "observed", b"observed", "outcome", b"outcome", "rank", b"rank", "rank_lower", b"rank_lower", "rank_upper", b"rank_upper", "region", b"region", "sd", b"sd", "upper", b"upper"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__observed: _TypeAlias = _typing.Literal["observed"]  # noqa: Y015
+    _WhichOneofArgType__observed: _TypeAlias = _typing.Literal["_observed", b"_observed"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__observed) -> _WhichOneofReturnType__observed | None: ...
+
+Global___AreaEstimate: _TypeAlias = AreaEstimate  # noqa: Y015
+
+@_typing.final
+class RegionEstimate(_message.Message):
+    """The weighted mean of a region's areas."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OUTCOME_FIELD_NUMBER: _builtins.int
+    REGION_FIELD_NUMBER: _builtins.int
+    ESTIMATE_FIELD_NUMBER: _builtins.int
+    SD_FIELD_NUMBER: _builtins.int
+    LOWER_FIELD_NUMBER: _builtins.int
+    UPPER_FIELD_NUMBER: _builtins.int
+    EXPOSURE_FIELD_NUMBER: _builtins.int
+    METHOD_FIELD_NUMBER: _builtins.int
+    SHAPE_FIELD_NUMBER: _builtins.int
+    outcome: _builtins.str
+    region: _builtins.str
+    """Empty for the whole map."""
+    estimate: _builtins.float
+    sd: _builtins.float
+    lower: _builtins.float
+    upper: _builtins.float
+    exposure: _builtins.str
+    """In an erf job, the model that the row is from."""
+    method: _builtins.str
+    shape: _builtins.str
+    def __init__(
+        self,
+        *,
+        outcome: _builtins.str = ...,
+        region: _builtins.str = ...,
+        estimate: _builtins.float = ...,
+        sd: _builtins.float = ...,
+        lower: _builtins.float = ...,
+        upper: _builtins.float = ...,
+        exposure: _builtins.str = ...,
+        method: _builtins.str = ...,
+        shape: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["estimate", b"estimate", "exposure", b"exposure", "lower", b"lower", "method", b"method", "outcome", b"outcome", "region", b"region", "sd", b"sd", "shape", b"shape", "upper", b"upper"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RegionEstimate: _TypeAlias = RegionEstimate  # noqa: Y015

@@ -61,12 +61,14 @@ class Job(_message.Message):
         KIND_PREDICT: Job._Kind.ValueType  # 1
         KIND_COMPARE: Job._Kind.ValueType  # 2
         KIND_ERF: Job._Kind.ValueType  # 3
+        KIND_ESTIMATE: Job._Kind.ValueType  # 4
 
     class Kind(_Kind, metaclass=_KindEnumTypeWrapper): ...
     KIND_UNSPECIFIED: Job.Kind.ValueType  # 0
     KIND_PREDICT: Job.Kind.ValueType  # 1
     KIND_COMPARE: Job.Kind.ValueType  # 2
     KIND_ERF: Job.Kind.ValueType  # 3
+    KIND_ESTIMATE: Job.Kind.ValueType  # 4
 
     ID_FIELD_NUMBER: _builtins.int
     KIND_FIELD_NUMBER: _builtins.int
@@ -604,6 +606,8 @@ class ReadTableResponse(_message.Message):
     EFFECTS_FIELD_NUMBER: _builtins.int
     ERF_FIELD_NUMBER: _builtins.int
     RISKS_FIELD_NUMBER: _builtins.int
+    ESTIMATES_FIELD_NUMBER: _builtins.int
+    REGIONS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def predictions(self) -> _containers.RepeatedCompositeFieldContainer[_results_pb2.Prediction]: ...
     @_builtins.property
@@ -616,6 +620,10 @@ class ReadTableResponse(_message.Message):
     def erf(self) -> _containers.RepeatedCompositeFieldContainer[_results_pb2.ErfPoint]: ...
     @_builtins.property
     def risks(self) -> _containers.RepeatedCompositeFieldContainer[_results_pb2.Risk]: ...
+    @_builtins.property
+    def estimates(self) -> _containers.RepeatedCompositeFieldContainer[_results_pb2.AreaEstimate]: ...
+    @_builtins.property
+    def regions(self) -> _containers.RepeatedCompositeFieldContainer[_results_pb2.RegionEstimate]: ...
     def __init__(
         self,
         *,
@@ -625,10 +633,12 @@ class ReadTableResponse(_message.Message):
         effects: _abc.Iterable[_results_pb2.Effect] | None = ...,
         erf: _abc.Iterable[_results_pb2.ErfPoint] | None = ...,
         risks: _abc.Iterable[_results_pb2.Risk] | None = ...,
+        estimates: _abc.Iterable[_results_pb2.AreaEstimate] | None = ...,
+        regions: _abc.Iterable[_results_pb2.RegionEstimate] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["effects", b"effects", "erf", b"erf", "parameters", b"parameters", "predictions", b"predictions", "risks", b"risks", "scores", b"scores"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["effects", b"effects", "erf", b"erf", "estimates", b"estimates", "parameters", b"parameters", "predictions", b"predictions", "regions", b"regions", "risks", b"risks", "scores", b"scores"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

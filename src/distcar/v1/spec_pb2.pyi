@@ -19,6 +19,44 @@ else:
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
+class _EstimateModel:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _EstimateModelEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_EstimateModel.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    ESTIMATE_MODEL_UNSPECIFIED: _EstimateModel.ValueType  # 0
+    ESTIMATE_MODEL_CAR: _EstimateModel.ValueType  # 1
+    ESTIMATE_MODEL_CAR_FOREST: _EstimateModel.ValueType  # 2
+
+class EstimateModel(_EstimateModel, metaclass=_EstimateModelEnumTypeWrapper): ...
+
+ESTIMATE_MODEL_UNSPECIFIED: EstimateModel.ValueType  # 0
+ESTIMATE_MODEL_CAR: EstimateModel.ValueType  # 1
+ESTIMATE_MODEL_CAR_FOREST: EstimateModel.ValueType  # 2
+Global___EstimateModel: _TypeAlias = EstimateModel  # noqa: Y015
+
+class _Family:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _FamilyEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Family.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    FAMILY_UNSPECIFIED: _Family.ValueType  # 0
+    FAMILY_POISSON: _Family.ValueType  # 1
+    FAMILY_NEGATIVE_BINOMIAL: _Family.ValueType  # 2
+    FAMILY_BINOMIAL: _Family.ValueType  # 3
+    FAMILY_GAUSSIAN: _Family.ValueType  # 4
+
+class Family(_Family, metaclass=_FamilyEnumTypeWrapper): ...
+
+FAMILY_UNSPECIFIED: Family.ValueType  # 0
+FAMILY_POISSON: Family.ValueType  # 1
+FAMILY_NEGATIVE_BINOMIAL: Family.ValueType  # 2
+FAMILY_BINOMIAL: Family.ValueType  # 3
+FAMILY_GAUSSIAN: Family.ValueType  # 4
+Global___Family: _TypeAlias = Family  # noqa: Y015
+
 class _Engine:
     ValueType = _typing.NewType("ValueType", _builtins.int)
     V: _TypeAlias = ValueType  # noqa: Y015
@@ -183,24 +221,28 @@ class JobSpec(_message.Message):
     PREDICT_FIELD_NUMBER: _builtins.int
     COMPARE_FIELD_NUMBER: _builtins.int
     ERF_FIELD_NUMBER: _builtins.int
+    ESTIMATE_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def predict(self) -> Global___PredictSpec: ...
     @_builtins.property
     def compare(self) -> Global___CompareSpec: ...
     @_builtins.property
     def erf(self) -> Global___ErfSpec: ...
+    @_builtins.property
+    def estimate(self) -> Global___EstimateSpec: ...
     def __init__(
         self,
         *,
         predict: Global___PredictSpec | None = ...,
         compare: Global___CompareSpec | None = ...,
         erf: Global___ErfSpec | None = ...,
+        estimate: Global___EstimateSpec | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["compare", b"compare", "erf", b"erf", "kind", b"kind", "predict", b"predict"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["compare", b"compare", "erf", b"erf", "estimate", b"estimate", "kind", b"kind", "predict", b"predict"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["compare", b"compare", "erf", b"erf", "kind", b"kind", "predict", b"predict"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["compare", b"compare", "erf", b"erf", "estimate", b"estimate", "kind", b"kind", "predict", b"predict"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["predict", "compare", "erf"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["predict", "compare", "erf", "estimate"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
@@ -256,6 +298,7 @@ class Study(_message.Message):
     CATEGORICAL_FIELD_NUMBER: _builtins.int
     LEVEL_FIELD_NUMBER: _builtins.int
     SEED_FIELD_NUMBER: _builtins.int
+    REGION_FIELD_NUMBER: _builtins.int
     encoding: _builtins.str
     """Text encoding, such as cp1252. Default: detected."""
     separator: _builtins.str
@@ -280,6 +323,8 @@ class Study(_message.Message):
     """Probability that an interval covers. Default: 0.95."""
     seed: _builtins.int
     """The same seed and inputs give the same results. Default: 0."""
+    region: _builtins.str
+    """Column of a coarser geography, such as states. Each region gets a level and results."""
     @_builtins.property
     def table(self) -> Global___InputFile:
         """The table of areas, one row each. Required."""
@@ -325,10 +370,11 @@ class Study(_message.Message):
         categorical: _abc.Iterable[_builtins.str] | None = ...,
         level: _builtins.float | None = ...,
         seed: _builtins.int | None = ...,
+        region: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_crs", b"_crs", "_decimal", b"_decimal", "_encoding", b"_encoding", "_geometry_id", b"_geometry_id", "_header_row", b"_header_row", "_id", b"_id", "_layer", b"_layer", "_level", b"_level", "_seed", b"_seed", "_separator", b"_separator", "_sheet", b"_sheet", "_snap", b"_snap", "crs", b"crs", "decimal", b"decimal", "encoding", b"encoding", "geometry", b"geometry", "geometry_id", b"geometry_id", "graph", b"graph", "header_row", b"header_row", "id", b"id", "layer", b"layer", "level", b"level", "seed", b"seed", "separator", b"separator", "sheet", b"sheet", "snap", b"snap", "table", b"table"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_crs", b"_crs", "_decimal", b"_decimal", "_encoding", b"_encoding", "_geometry_id", b"_geometry_id", "_header_row", b"_header_row", "_id", b"_id", "_layer", b"_layer", "_level", b"_level", "_region", b"_region", "_seed", b"_seed", "_separator", b"_separator", "_sheet", b"_sheet", "_snap", b"_snap", "crs", b"crs", "decimal", b"decimal", "encoding", b"encoding", "geometry", b"geometry", "geometry_id", b"geometry_id", "graph", b"graph", "header_row", b"header_row", "id", b"id", "layer", b"layer", "level", b"level", "region", b"region", "seed", b"seed", "separator", b"separator", "sheet", b"sheet", "snap", b"snap", "table", b"table"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_crs", b"_crs", "_decimal", b"_decimal", "_encoding", b"_encoding", "_geometry_id", b"_geometry_id", "_header_row", b"_header_row", "_id", b"_id", "_layer", b"_layer", "_level", b"_level", "_seed", b"_seed", "_separator", b"_separator", "_sheet", b"_sheet", "_snap", b"_snap", "categorical", b"categorical", "coords", b"coords", "crs", b"crs", "decimal", b"decimal", "encoding", b"encoding", "geometry", b"geometry", "geometry_id", b"geometry_id", "graph", b"graph", "header_row", b"header_row", "id", b"id", "layer", b"layer", "level", b"level", "missing", b"missing", "seed", b"seed", "separator", b"separator", "sheet", b"sheet", "snap", b"snap", "table", b"table"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_crs", b"_crs", "_decimal", b"_decimal", "_encoding", b"_encoding", "_geometry_id", b"_geometry_id", "_header_row", b"_header_row", "_id", b"_id", "_layer", b"_layer", "_level", b"_level", "_region", b"_region", "_seed", b"_seed", "_separator", b"_separator", "_sheet", b"_sheet", "_snap", b"_snap", "categorical", b"categorical", "coords", b"coords", "crs", b"crs", "decimal", b"decimal", "encoding", b"encoding", "geometry", b"geometry", "geometry_id", b"geometry_id", "graph", b"graph", "header_row", b"header_row", "id", b"id", "layer", b"layer", "level", b"level", "missing", b"missing", "region", b"region", "seed", b"seed", "separator", b"separator", "sheet", b"sheet", "snap", b"snap", "table", b"table"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__crs: _TypeAlias = _typing.Literal["crs"]  # noqa: Y015
     _WhichOneofArgType__crs: _TypeAlias = _typing.Literal["_crs", b"_crs"]  # noqa: Y015
@@ -346,6 +392,8 @@ class Study(_message.Message):
     _WhichOneofArgType__layer: _TypeAlias = _typing.Literal["_layer", b"_layer"]  # noqa: Y015
     _WhichOneofReturnType__level: _TypeAlias = _typing.Literal["level"]  # noqa: Y015
     _WhichOneofArgType__level: _TypeAlias = _typing.Literal["_level", b"_level"]  # noqa: Y015
+    _WhichOneofReturnType__region: _TypeAlias = _typing.Literal["region"]  # noqa: Y015
+    _WhichOneofArgType__region: _TypeAlias = _typing.Literal["_region", b"_region"]  # noqa: Y015
     _WhichOneofReturnType__seed: _TypeAlias = _typing.Literal["seed"]  # noqa: Y015
     _WhichOneofArgType__seed: _TypeAlias = _typing.Literal["_seed", b"_seed"]  # noqa: Y015
     _WhichOneofReturnType__separator: _TypeAlias = _typing.Literal["separator"]  # noqa: Y015
@@ -370,6 +418,8 @@ class Study(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__layer) -> _WhichOneofReturnType__layer | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__level) -> _WhichOneofReturnType__level | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__region) -> _WhichOneofReturnType__region | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__seed) -> _WhichOneofReturnType__seed | None: ...
     @_typing.overload
@@ -662,12 +712,16 @@ class ErfSpec(_message.Message):
     ENGINE_FIELD_NUMBER: _builtins.int
     CHAINS_FIELD_NUMBER: _builtins.int
     DRAWS_FIELD_NUMBER: _builtins.int
+    TRIALS_FIELD_NUMBER: _builtins.int
+    SE_FIELD_NUMBER: _builtins.int
+    VARIANCE_FIELD_NUMBER: _builtins.int
+    FAMILY_FIELD_NUMBER: _builtins.int
     joint: _builtins.bool
     """Put all the exposures in one model."""
     spatial: Global___SpatialPrior.ValueType
     """Prior for the spatial effect. Default: bym2."""
     threshold: _builtins.float
-    """Risk that exceedance probabilities refer to. Default: 1.0."""
+    """Exceedance probabilities refer to this multiple of the usual risk. Default: 1.0."""
     neighbours: _builtins.int
     """Without boundaries or a graph: link the D nearest."""
     trees: _builtins.int
@@ -682,11 +736,13 @@ class ErfSpec(_message.Message):
     """With the pymc engine: number of chains. Default: 4."""
     draws: _builtins.int
     """With the pymc engine: draws kept from each chain. Default: 1000."""
+    family: Global___Family.ValueType
+    """The outcome's distribution, if the fields above leave a choice."""
     @_builtins.property
     def study(self) -> Global___Study: ...
     @_builtins.property
     def outcome(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """Columns of counts. Required."""
+        """Columns of counts, or of estimates or measurements. Required."""
 
     @_builtins.property
     def expected(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
@@ -714,7 +770,7 @@ class ErfSpec(_message.Message):
 
     @_builtins.property
     def increment(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """Rise in exposure that a relative risk refers to: one, or one each. Default: 1."""
+        """Rise in exposure that an effect refers to: one, or one each. Default: 1."""
 
     @_builtins.property
     def method(self) -> _containers.RepeatedScalarFieldContainer[Global___Method.ValueType]:
@@ -743,6 +799,18 @@ class ErfSpec(_message.Message):
     @_builtins.property
     def min_node(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Split nodes larger than this; several are tuned."""
+
+    @_builtins.property
+    def trials(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """For a proportion: how many the outcome's count is out of."""
+
+    @_builtins.property
+    def se(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """For a survey estimate: its standard error."""
+
+    @_builtins.property
+    def variance(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """For a survey estimate: its sampling variance, in place of se."""
 
     def __init__(
         self,
@@ -773,10 +841,14 @@ class ErfSpec(_message.Message):
         engine: Global___Engine.ValueType = ...,
         chains: _builtins.int | None = ...,
         draws: _builtins.int | None = ...,
+        trials: _abc.Iterable[_builtins.str] | None = ...,
+        se: _abc.Iterable[_builtins.str] | None = ...,
+        variance: _abc.Iterable[_builtins.str] | None = ...,
+        family: Global___Family.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_chains", b"_chains", "_draws", b"_draws", "_iterations", b"_iterations", "_joint", b"_joint", "_neighbours", b"_neighbours", "_threshold", b"_threshold", "_tolerance", b"_tolerance", "_trees", b"_trees", "chains", b"chains", "draws", b"draws", "iterations", b"iterations", "joint", b"joint", "neighbours", b"neighbours", "study", b"study", "threshold", b"threshold", "tolerance", b"tolerance", "trees", b"trees"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_chains", b"_chains", "_draws", b"_draws", "_iterations", b"_iterations", "_joint", b"_joint", "_neighbours", b"_neighbours", "_threshold", b"_threshold", "_tolerance", b"_tolerance", "_trees", b"_trees", "censored_below", b"censored_below", "chains", b"chains", "confounders", b"confounders", "draws", b"draws", "engine", b"engine", "error_sd", b"error_sd", "expected", b"expected", "exposure", b"exposure", "increment", b"increment", "iterations", b"iterations", "joint", b"joint", "linear", b"linear", "measured", b"measured", "method", b"method", "min_node", b"min_node", "mtry", b"mtry", "neighbours", b"neighbours", "outcome", b"outcome", "population", b"population", "prior", b"prior", "shape", b"shape", "spatial", b"spatial", "study", b"study", "threshold", b"threshold", "tolerance", b"tolerance", "trees", b"trees"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_chains", b"_chains", "_draws", b"_draws", "_iterations", b"_iterations", "_joint", b"_joint", "_neighbours", b"_neighbours", "_threshold", b"_threshold", "_tolerance", b"_tolerance", "_trees", b"_trees", "censored_below", b"censored_below", "chains", b"chains", "confounders", b"confounders", "draws", b"draws", "engine", b"engine", "error_sd", b"error_sd", "expected", b"expected", "exposure", b"exposure", "family", b"family", "increment", b"increment", "iterations", b"iterations", "joint", b"joint", "linear", b"linear", "measured", b"measured", "method", b"method", "min_node", b"min_node", "mtry", b"mtry", "neighbours", b"neighbours", "outcome", b"outcome", "population", b"population", "prior", b"prior", "se", b"se", "shape", b"shape", "spatial", b"spatial", "study", b"study", "threshold", b"threshold", "tolerance", b"tolerance", "trees", b"trees", "trials", b"trials", "variance", b"variance"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__chains: _TypeAlias = _typing.Literal["chains"]  # noqa: Y015
     _WhichOneofArgType__chains: _TypeAlias = _typing.Literal["_chains", b"_chains"]  # noqa: Y015
@@ -812,3 +884,150 @@ class ErfSpec(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__trees) -> _WhichOneofReturnType__trees | None: ...
 
 Global___ErfSpec: _TypeAlias = ErfSpec  # noqa: Y015
+
+@_typing.final
+class EstimateSpec(_message.Message):
+    """Estimate each area's underlying level: one model for each outcome."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STUDY_FIELD_NUMBER: _builtins.int
+    OUTCOME_FIELD_NUMBER: _builtins.int
+    EXPECTED_FIELD_NUMBER: _builtins.int
+    POPULATION_FIELD_NUMBER: _builtins.int
+    TRIALS_FIELD_NUMBER: _builtins.int
+    SE_FIELD_NUMBER: _builtins.int
+    VARIANCE_FIELD_NUMBER: _builtins.int
+    FAMILY_FIELD_NUMBER: _builtins.int
+    CENSORED_BELOW_FIELD_NUMBER: _builtins.int
+    COVARIATES_FIELD_NUMBER: _builtins.int
+    MODEL_FIELD_NUMBER: _builtins.int
+    PER_FIELD_NUMBER: _builtins.int
+    THRESHOLD_FIELD_NUMBER: _builtins.int
+    WEIGHT_FIELD_NUMBER: _builtins.int
+    SPATIAL_FIELD_NUMBER: _builtins.int
+    PRIOR_FIELD_NUMBER: _builtins.int
+    NEIGHBOURS_FIELD_NUMBER: _builtins.int
+    TREES_FIELD_NUMBER: _builtins.int
+    ENGINE_FIELD_NUMBER: _builtins.int
+    CHAINS_FIELD_NUMBER: _builtins.int
+    DRAWS_FIELD_NUMBER: _builtins.int
+    family: Global___Family.ValueType
+    """The outcome's distribution, if the fields above leave a choice."""
+    model: Global___EstimateModel.ValueType
+    """Whether covariates enter by straight lines, or also by a forest. Default: car."""
+    per: _builtins.float
+    """With population: rates are per this many. Default: 100000."""
+    weight: _builtins.str
+    """Column that weights areas within regions. Default: expected counts, population or trials."""
+    spatial: Global___SpatialPrior.ValueType
+    """Prior for the spatial effect. Default: bym2."""
+    neighbours: _builtins.int
+    """Without boundaries or a graph: link the D nearest."""
+    trees: _builtins.int
+    """car-forest: trees in a forest. Default: 300."""
+    engine: Global___Engine.ValueType
+    """Posterior engine. Default: laplace."""
+    chains: _builtins.int
+    """With the pymc engine: number of chains. Default: 4."""
+    draws: _builtins.int
+    """With the pymc engine: draws kept from each chain. Default: 1000."""
+    @_builtins.property
+    def study(self) -> Global___Study: ...
+    @_builtins.property
+    def outcome(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Columns of counts, or of estimates or measurements. Required."""
+
+    @_builtins.property
+    def expected(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Expected counts: one column, or one for each outcome."""
+
+    @_builtins.property
+    def population(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """People at risk, in place of expected counts."""
+
+    @_builtins.property
+    def trials(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """For a proportion: how many the outcome's count is out of."""
+
+    @_builtins.property
+    def se(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """For a survey estimate: its standard error."""
+
+    @_builtins.property
+    def variance(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """For a survey estimate: its sampling variance, in place of se."""
+
+    @_builtins.property
+    def censored_below(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Missing counts are below this: one, or one for each outcome."""
+
+    @_builtins.property
+    def covariates(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Columns that help to explain the outcome."""
+
+    @_builtins.property
+    def threshold(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Level that exceedance probabilities refer to: one, or one for each outcome. Default: a relative risk of 1, or
+        else the whole map's level.
+        """
+
+    @_builtins.property
+    def prior(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Priors, each written like 'sd=pc(1, 0.01)'."""
+
+    def __init__(
+        self,
+        *,
+        study: Global___Study | None = ...,
+        outcome: _abc.Iterable[_builtins.str] | None = ...,
+        expected: _abc.Iterable[_builtins.str] | None = ...,
+        population: _abc.Iterable[_builtins.str] | None = ...,
+        trials: _abc.Iterable[_builtins.str] | None = ...,
+        se: _abc.Iterable[_builtins.str] | None = ...,
+        variance: _abc.Iterable[_builtins.str] | None = ...,
+        family: Global___Family.ValueType = ...,
+        censored_below: _abc.Iterable[_builtins.int] | None = ...,
+        covariates: _abc.Iterable[_builtins.str] | None = ...,
+        model: Global___EstimateModel.ValueType = ...,
+        per: _builtins.float | None = ...,
+        threshold: _abc.Iterable[_builtins.float] | None = ...,
+        weight: _builtins.str | None = ...,
+        spatial: Global___SpatialPrior.ValueType = ...,
+        prior: _abc.Iterable[_builtins.str] | None = ...,
+        neighbours: _builtins.int | None = ...,
+        trees: _builtins.int | None = ...,
+        engine: Global___Engine.ValueType = ...,
+        chains: _builtins.int | None = ...,
+        draws: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_chains", b"_chains", "_draws", b"_draws", "_neighbours", b"_neighbours", "_per", b"_per", "_trees", b"_trees", "_weight", b"_weight", "chains", b"chains", "draws", b"draws", "neighbours", b"neighbours", "per", b"per", "study", b"study", "trees", b"trees", "weight", b"weight"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_chains", b"_chains", "_draws", b"_draws", "_neighbours", b"_neighbours", "_per", b"_per", "_trees", b"_trees", "_weight", b"_weight", "censored_below", b"censored_below", "chains", b"chains", "covariates", b"covariates", "draws", b"draws", "engine", b"engine", "expected", b"expected", "family", b"family", "model", b"model", "neighbours", b"neighbours", "outcome", b"outcome", "per", b"per", "population", b"population", "prior", b"prior", "se", b"se", "spatial", b"spatial", "study", b"study", "threshold", b"threshold", "trees", b"trees", "trials", b"trials", "variance", b"variance", "weight", b"weight"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__chains: _TypeAlias = _typing.Literal["chains"]  # noqa: Y015
+    _WhichOneofArgType__chains: _TypeAlias = _typing.Literal["_chains", b"_chains"]  # noqa: Y015
+    _WhichOneofReturnType__draws: _TypeAlias = _typing.Literal["draws"]  # noqa: Y015
+    _WhichOneofArgType__draws: _TypeAlias = _typing.Literal["_draws", b"_draws"]  # noqa: Y015
+    _WhichOneofReturnType__neighbours: _TypeAlias = _typing.Literal["neighbours"]  # noqa: Y015
+    _WhichOneofArgType__neighbours: _TypeAlias = _typing.Literal["_neighbours", b"_neighbours"]  # noqa: Y015
+    _WhichOneofReturnType__per: _TypeAlias = _typing.Literal["per"]  # noqa: Y015
+    _WhichOneofArgType__per: _TypeAlias = _typing.Literal["_per", b"_per"]  # noqa: Y015
+    _WhichOneofReturnType__trees: _TypeAlias = _typing.Literal["trees"]  # noqa: Y015
+    _WhichOneofArgType__trees: _TypeAlias = _typing.Literal["_trees", b"_trees"]  # noqa: Y015
+    _WhichOneofReturnType__weight: _TypeAlias = _typing.Literal["weight"]  # noqa: Y015
+    _WhichOneofArgType__weight: _TypeAlias = _typing.Literal["_weight", b"_weight"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__chains) -> _WhichOneofReturnType__chains | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__draws) -> _WhichOneofReturnType__draws | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__neighbours) -> _WhichOneofReturnType__neighbours | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__per) -> _WhichOneofReturnType__per | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__trees) -> _WhichOneofReturnType__trees | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__weight) -> _WhichOneofReturnType__weight | None: ...
+
+Global___EstimateSpec: _TypeAlias = EstimateSpec  # noqa: Y015

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from distcar.arrays import Bools, Ints
+from distcar.data.assembly.regions import Regions
 from distcar.data.names import counted
 from distcar.data.reading.ids import Ids
 from distcar.errors import InputError, some_of
@@ -29,6 +30,7 @@ class Geography:
     points: Points | None = None
     geometry: "GeoSeries | None" = None
     graph: Graph | None = None
+    regions: Regions | None = None
     crs: str | None = None
     source: str = "the table"
     likely_coords: str = "X,Y"
@@ -53,6 +55,10 @@ class Geography:
         raise InputError(
             f"{needed_by} needs the areas' locations. Give --coords {self.likely_coords} or --geometry FILE."
         )
+
+    def any_neighbourhood(self, neighbours: int | None = None) -> Graph | None:
+        """None if the areas have no places at all."""
+        return None if self.graph is None and self.points is None else self.neighbourhood(neighbours)
 
     def neighbourhood(self, neighbours: int | None = None) -> Graph:
         """The study's own graph if it has one, else each area's nearest."""

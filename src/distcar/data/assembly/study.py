@@ -19,6 +19,7 @@ from distcar.data.assembly.neighbours import (
     link_islands,
     misfit_note,
 )
+from distcar.data.assembly.regions import read_regions
 from distcar.data.names import find_column
 from distcar.data.reading.columns import Withheld, type_columns
 from distcar.data.reading.files import ReadingLimits, open_input
@@ -60,6 +61,11 @@ class Study:
     @property
     def source(self) -> str:
         return self.geography.source
+
+    @property
+    def region(self) -> str | None:
+        """The column of the regions."""
+        return None if self.geography.regions is None else self.geography.regions.column
 
     def column(self, name: str, role: str) -> str:
         """The heading that `name` means, whatever its case and spaces."""
@@ -130,6 +136,7 @@ def study_from_frame(
     coords: Sequence[str] | None = None,
     crs: Any = None,
     graph: Any = None,
+    region: str | None = None,
 ) -> Study:
     """A study from a DataFrame or GeoDataFrame. `graph` is a Graph, a matrix, a libpysal graph or a file's path."""
     if not isinstance(frame, pd.DataFrame):
@@ -145,7 +152,8 @@ def study_from_frame(
         raw.frame = pd.DataFrame(index=pd.RangeIndex(len(frame)))
     if isinstance(coords, str):
         coords = coords.split(",")
-    spec = StudySpec(table=raw.source, id=id, coords=[] if coords is None else list(coords), crs=crs and str(crs))
+    coords = [] if coords is None else list(coords)
+    spec = StudySpec(table=raw.source, id=id, coords=coords, crs=crs and str(crs), region=region)
     if isinstance(graph, str | os.PathLike):
         graph = read_links(open_input(os.fspath(graph)), _given_ids(raw, id), raw.notes)
     return _assemble(raw, spec, None, graph, frame.index)
@@ -191,17 +199,22 @@ def _assemble(
 
 def _tabulate(raw: RawTable, spec: StudySpec, id_column: str | None) -> Study:
     categorical = {raw.column(name, "categorical column") for name in spec.categorical}
-    ids = row_numbers(len(raw.frame))
+    ids, regions = row_numbers(len(raw.frame)) if id_column is None else as_ids(raw.frame[id_column]), None
+    if spec.region is not None:
+        column = raw.column(spec.region, "region")
+        regions = read_regions(as_ids(raw.frame[column]), ids, column, raw.source, raw.notes)
     if id_column is not None:
-        ids = as_ids(raw.frame[id_column])
         check_ids(ids, id_column, raw.source)
-    rest = replace(raw, frame=raw.frame[[name for name in raw.frame if name != id_column]])
+    labelled = {id_column, regions and regions.column}
+    rest = replace(raw, frame=raw.frame[[name for name in raw.frame if name not in labelled]])
     typed = type_columns(rest, as_text=categorical, decimal=spec.decimal, missing=spec.missing)
+    if regions is not None:
+        typed.columns[regions.column] = pd.Categorical.from_codes(regions.of_area, regions.names)
     raw.notes += typed.notes
     if id_column is not None:
         typed.columns[id_column] = pd.Categorical.from_codes(np.arange(len(ids)), ids)
     return Study(
-        Geography(ids, source=raw.source, likely_coords=likely_coordinates(list(raw.frame)) or "X,Y"),
+        Geography(ids, regions=regions, source=raw.source, likely_coords=likely_coordinates(list(raw.frame)) or "X,Y"),
         np.arange(len(ids)),
         pd.DataFrame({name: typed.columns[name] for name in raw.frame}, index=raw.frame.index),
         roles=() if id_column is None else (id_column,),

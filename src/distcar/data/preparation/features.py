@@ -179,6 +179,11 @@ def choose_features(
     return chosen, [*notes, *_constant_note(constant)]
 
 
+def with_region(features: list[str], study: Study) -> list[str]:
+    """A prediction model reads the regions from among its features, and uses them as one if it gives them no levels."""
+    return [name for name in features if name != study.region] + [study.region] if study.region else features
+
+
 def _is_numeric(column: pd.Series) -> bool:
     return pd.api.types.is_numeric_dtype(column.dtype)
 

@@ -13,8 +13,7 @@ from distcar.errors import InputError
 from distcar.evaluation.simulation.scenarios import Scenario
 from distcar.graph import Graph
 from distcar.posterior.cholesky import Factor
-from distcar.posterior.fields import structure_of
-from distcar.posterior.model import Leroux
+from distcar.posterior.structures import LerouxStructure, structure_of
 
 PAPER_AREAS = 3066
 FEWEST_AREAS, MOST_AREAS = 100, 8000
@@ -66,8 +65,8 @@ class Map:
 
     @cached_property
     def leroux(self) -> Factor:
-        structure = structure_of(Leroux(self.graph.adjacency))
-        return structure.pattern.factor(structure.prior(1.0, np.log(LEROUX_RHO / (1 - LEROUX_RHO))).precision)
+        structure = structure_of(LerouxStructure, self.graph.adjacency)
+        return structure.pattern.factor(structure.precision(1.0, np.log(LEROUX_RHO / (1 - LEROUX_RHO)))[0])
 
 
 def generate(scenario: Scenario, area_map: Map, seed: tuple[int, ...]) -> pd.DataFrame:

@@ -1,149 +1,81 @@
 """What the exposure-response estimators share: their settings, the checks of the input, and the results."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, PositiveFloat
+from pydantic import PositiveFloat
 
 from distcar.compute import Compute, one_blas_thread
-from distcar.data.assembly.study import Study, study_from_frame
+from distcar.data.assembly.study import Study
 from distcar.data.preparation.features import independent_columns
-from distcar.errors import DistcarWarning, InputError, some_of
+from distcar.errors import InputError, some_of
 from distcar.graph import Graph
+from distcar.models.erf.exposures import Exposure, read_exposure
 from distcar.models.erf.problem import Problem
-from distcar.models.erf.tables import ErfFit, Estimate, tabulate
-from distcar.models.parts.covariates import Confounders, Exposure, read_confounders, read_exposure
-from distcar.models.parts.engines import Sampling, fit_posterior
-from distcar.models.parts.estimator import Estimator
-from distcar.models.parts.outcome import informative, read_outcome
-from distcar.models.parts.settings import check_settings
+from distcar.models.erf.tables import Estimate, tabulate
+from distcar.models.parts.aggregates import draws_for
+from distcar.models.parts.covariates import Covariates, read_covariates
+from distcar.models.parts.outcome_estimator import OutcomeEstimator, listed
+from distcar.models.parts.outcome_fit import OutcomeFit
+from distcar.posterior.conditional import PREDICTOR
 from distcar.posterior.model import LatentModel
-from distcar.posterior.result import FitOptions, Posterior, Start
-from distcar.spec.base import Count, Engine
-from distcar.spec.erf import Shape, Spatial, check_error_settings, one_each
-from distcar.spec.priors import parse_priors
-
-# First words of the seeds, so that no two uses of randomness share a stream.
-TUNING, TREES, DRAWS, SAMPLER = range(4)
-
-
-def listed(setting: Any) -> list[Any]:
-    """A setting that may be one value, several or None, as a list."""
-    if setting is None:
-        return []
-    return [setting] if isinstance(setting, str | int | float | np.number) else list(setting)
+from distcar.posterior.result import Posterior, Start
+from distcar.spec.erf import Shape, check_error_settings
+from distcar.spec.outcome import one_each
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class ErfEstimator(Estimator):
+class ErfEstimator(OutcomeEstimator[Problem]):
     """Settings are named as the flags of `distcar erf`. Several exposures go into one model.
 
     After `fit`, the results are the data frames `effects_`, `erf_`, `risks_`, `parameters_`, `fit_`, `iterations_`
-    and `importance_`, with the columns of the command's files.
+    and `importance_`, and with `region` also `regions_`. They have the columns of the command's files.
     """
 
     name: ClassVar[str]
     # Whether the confounders that could have any effect get a slope in the Bayesian model.
     slopes_for_all: ClassVar[bool] = False
 
-    outcome: str
     exposure: str | Sequence[str]
-    expected: str | None = None
-    population: str | None = None
     confounders: str | Sequence[str] = ()
     linear: str | Sequence[str] = ()
     shape: Shape = "linear"
     increment: PositiveFloat | Sequence[PositiveFloat] = 1.0
-    censored_below: Count | None = None
     error_sd: PositiveFloat | Sequence[PositiveFloat] | None = None
     measured: str | Sequence[str] | None = None
-    spatial: Spatial = "bym2"
-    prior: str | Sequence[str] = ()
     threshold: PositiveFloat = 1.0
-    id: str | None = None
-    coords: Sequence[str] | None = None
-    crs: Any = None
-    graph: Any = None
-    neighbours: Count | None = None
-    engine: Engine = "laplace"
-    chains: Annotated[int, Field(ge=2)] = 4
-    draws: Annotated[int, Field(ge=100)] = 1000
-    level: Annotated[float, Field(gt=0, lt=1)] = 0.95
-    seed: Annotated[int, Field(ge=0)] = 0
 
     def estimate(self, problem: Problem, compute: Compute) -> Estimate:
         """The method itself."""
         raise NotImplementedError
 
-    def fit(self, X: pd.DataFrame, y: None = None, *, compute: Compute | None = None) -> Self:
-        """Fit to a (Geo)DataFrame that holds the named columns."""
-        check_settings(self)
-        study = study_from_frame(X, id=self.id, coords=self.coords, crs=self.crs, graph=self.graph)
-        problem = self.pose(study)
-        self.result_ = self.solve(problem, compute or Compute())
-        for name, table in self.result_.tables.items():
-            setattr(self, f"{name}_", table)
-        self.notes_ = (*study.notes, *problem.notes, *self.result_.warnings)
-        for note in self.notes_:
-            warnings.warn(note, DistcarWarning, stacklevel=2)
-        return self
-
     def summary(self) -> str:
-        tables = [self.result_.tables[name] for name in ("parameters", "fit")]
-        shown = [table.drop(columns=["outcome", "exposure", "method", "shape"]) for table in tables]
-        text = [table.to_string(index=False, float_format="{:.5g}".format) for table in shown]
-        return "\n\n".join(["\n".join(self.result_.findings), *text, "\n".join(self.notes_)]).rstrip()
+        tables, rises = self.result_.tables, pd.DataFrame(self.result_.diagnostics["rises"])
+        measure, outcome = tables["erf"].iloc[0][["measure", "outcome"]]
+        heading = (
+            f"{self.name}: the {measure} of {outcome} for a rise in exposure, with its {100 * self.level:g}% interval"
+        )
+        return self._summary(heading, rises, *(tables[name].drop(columns="exposure") for name in ("parameters", "fit")))
 
-    def save_draws(self, path: str | Path) -> None:
-        """With the pymc engine: write the chains as a netCDF file for `arviz.from_netcdf`."""
-        self.result_.write_draws(Path(path))
-
-    def pose(self, study: Study, confounders: Confounders | None = None, graph: Graph | None = None) -> Problem:
-        """Check the settings against the study, fitting nothing. A job reads the confounders and graph once."""
-        at_risk = self.expected or self.population
-        if at_risk is None or (self.expected and self.population):
-            raise InputError("Give either 'expected' (--expected) or 'population' (--population), and not both.")
-        outcome = study.column(self.outcome, "outcome")
+    def pose(self, study: Study, confounders: Covariates | None = None, graph: Graph | None = None) -> Problem:
+        """A job reads the confounders and the graph once, for all its models."""
         exposures = self._read_exposures(study)
-        confounders = confounders or read_confounders(study, listed(self.confounders), listed(self.linear))
-        _check_roles(outcome, [exposure.name for exposure in exposures], confounders.given)
-        likelihood, notes = read_outcome(
-            study,
-            outcome,
-            study.column(at_risk, "expected count" if self.expected else "population"),
-            is_population=self.expected is None,
-            censored_below=self.censored_below,
-            usable=np.all([exposure.known for exposure in exposures], axis=0),
-        )
-        live = informative(likelihood)
+        confounders = confounders or read_covariates(study, listed(self.confounders), listed(self.linear), "confounder")
+        _check_roles(study.column(self.outcome, "outcome"), [x.name for x in exposures], confounders.given)
+        outcome = self._read_outcome(study, usable=np.all([exposure.known for exposure in exposures], axis=0))
+        live = outcome.likelihood.informative
         _check_separable(exposures, confounders, live)
-        linear, names, dropped = confounders.linear_terms(live, all_of_them=self.slopes_for_all)
-        if len(names) + len(exposures) + 5 > live.sum():
-            raise InputError(
-                f"{live.sum()} areas with '{outcome}' are too few for {len(names)} confounders. Use fewer."
-            )
-        notes += [*confounders.notes, *dropped, *(note for exposure in exposures for note in exposure.notes)]
-        return Problem(
-            ids=study.ids,
-            outcome=outcome,
-            likelihood=likelihood,
-            exposures=exposures,
-            shape=self.shape,
-            confounders=confounders,
-            linear=linear,
-            linear_names=names,
-            graph=graph or study.geography.neighbourhood(self.neighbours),
-            spatial=self.spatial,
-            priors=parse_priors(listed(self.prior), self.spatial),
-            notes=tuple(notes),
+        linear, dropped = confounders.slopes(
+            outcome, self._priors, all_of_them=self.slopes_for_all, others=len(exposures)
         )
+        effects, unused = self._area_effects(study, graph or study.geography.neighbourhood(self.neighbours), outcome)
+        notes = (*outcome.notes, *confounders.notes, *dropped, *(note for x in exposures for note in x.notes), *unused)
+        return Problem(study.ids, outcome, exposures, self.shape, confounders, linear, effects, notes)
 
-    def solve(self, problem: Problem, compute: Compute) -> ErfFit:
+    def solve(self, problem: Problem, compute: Compute) -> OutcomeFit:
         with one_blas_thread():
             estimate = self.estimate(problem, compute)
             return tabulate(problem, estimate, self.name, level=self.level, threshold=self.threshold, seed=self.seed)
@@ -162,13 +94,11 @@ class ErfEstimator(Estimator):
             for name, increment, sd, measured in zip(names, *settings, strict=True)
         )
 
-    def _final_posterior(self, compute: Compute, model: LatentModel, start: Start | None = None) -> Posterior:
-        options = FitOptions(start=start, seed=(self.seed, SAMPLER))
-        compute.report("spatial model", 0, 1)
-        sampling = Sampling(self.chains, self.draws)
-        posterior = fit_posterior(compute, model, options, engine=self.engine, sampling=sampling)
-        compute.report("spatial model", 1, 1)
-        return posterior
+    def _posterior(self, compute: Compute, model: LatentModel, start: Start | None = None) -> Posterior:
+        """The fit that is reported. Figures for regions need joint draws."""
+        if self.region is None:
+            return self._final_posterior(compute, model, start=start)
+        return self._final_posterior(compute, model, start=start, draws=draws_for(model.size), drawn=(PREDICTOR,))
 
 
 def _check_roles(outcome: str, exposures: list[str], confounders: tuple[str, ...]) -> None:
@@ -180,7 +110,7 @@ def _check_roles(outcome: str, exposures: list[str], confounders: tuple[str, ...
         )
 
 
-def _check_separable(exposures: tuple[Exposure, ...], confounders: Confounders, live: np.ndarray) -> None:
+def _check_separable(exposures: tuple[Exposure, ...], confounders: Covariates, live: np.ndarray) -> None:
     columns = [confounders.linear.matrix, confounders.flexible.matrix, *(exposure.values for exposure in exposures)]
     distinct = independent_columns(np.column_stack(columns)[live])[-len(exposures) :]
     for exposure, is_distinct in zip(exposures, distinct, strict=True):

@@ -7,16 +7,17 @@ import numpy as np
 
 from distcar.arrays import Floats, Ints
 from distcar.compute import Compute, Shared
-from distcar.models.erf.base import TREES
-from distcar.models.erf.forests import ForestErfEstimator, out_of_bag
+from distcar.models.erf.forest_methods import ForestErfEstimator
 from distcar.models.erf.problem import Problem
 from distcar.models.erf.selection import Selection, select_terms
 from distcar.models.erf.tables import Estimate
+from distcar.models.parts.covariate_forests import out_of_bag
 from distcar.models.parts.covariates import Encoded
 from distcar.models.parts.engines import fit_posterior
 from distcar.models.parts.ensembles import grow_forest
-from distcar.posterior.model import Penalised
+from distcar.models.parts.outcome_estimator import TREES
 from distcar.posterior.result import FitOptions, Posterior
+from distcar.posterior.terms import Penalised
 
 # The prior sd, in log risk per sd, of each term's slope: all but flat, yet proper where a term covers no cases.
 CONTROL_SD = 1.0
@@ -41,23 +42,23 @@ class Debiased(ForestErfEstimator):
     def estimate(self, problem: Problem, compute: Compute) -> Estimate:
         columns = problem.confounders.flexible
         if not columns.names:
-            return Estimate(self._final_posterior(compute, problem.model))
+            return Estimate(self._posterior(compute, problem.model))
 
         # A linear model turns the counts, zeros and censored ones too, into a weighted Gaussian response.
         compute.report("adjusting for confounders", 0, 3)
         pilot = compute.step("pilot", lambda: fit_posterior(compute, problem.model, FitOptions(effort="mode")))
-        outcome, weights = _working_response(pilot)
+        outcome, weights = _working_response(pilot, problem.likelihood.unit)
         compute.report("adjusting for confounders", 1, 3)
         selection = compute.step("terms", lambda: _select(problem, outcome, weights, compute))
         compute.report("adjusting for confounders", 2, 3)
         forests = compute.step("forests", lambda: self._leftover_forests(columns, selection, weights, compute))
         compute.report("adjusting for confounders", 3, 3)
 
-        controls = Penalised(np.column_stack([selection.columns, forests]), "control", CONTROL_SD)
-        model = replace(problem.model, penalised=(*problem.model.penalised, controls))
-        posterior = self._final_posterior(compute, model, pilot.start)
-        end = len(posterior.names) - len(model.noisy)
-        terms, forest_slopes = np.split(np.arange(end - controls.basis.shape[1], end), [len(selection.uses)])
+        controls = Penalised(
+            "control", np.column_stack([selection.columns, forests]), CONTROL_SD * problem.likelihood.unit
+        )
+        posterior = self._posterior(compute, problem.model.with_terms(controls), pilot.start)
+        terms, forest_slopes = np.split(posterior.places[controls.name], [len(selection.uses)])
         shift = _shift_from(posterior, forest_slopes)
         return _report(problem, selection, _allow_for_choice(posterior, terms[selection.doubtful]), shift)
 
@@ -83,18 +84,18 @@ class Debiased(ForestErfEstimator):
         return np.reshape(forests, (len(forests), len(weights))).T
 
 
-def _working_response(pilot: Posterior) -> tuple[Floats, Floats]:
-    """Each area's log risk as its count alone gives it, and a weight that allows for the spatial effect."""
+def _working_response(pilot: Posterior, unit: float) -> tuple[Floats, Floats]:
+    """Each area's predictor as its value alone gives it, and a weight that allows for the spatial effect."""
     sites = pilot.start.sites
     assert sites is not None
-    spread = float(np.var(pilot.field_mean))
-    return sites.values, sites.weights / (1 + sites.weights * spread)
+    spread = sum(float(np.var(effect)) for effect in pilot.effects.values())
+    return sites.values / unit, unit**2 * sites.weights / (1 + sites.weights * spread)
 
 
 def _select(problem: Problem, outcome: Floats, weights: Floats, compute: Compute) -> Selection:
     flexible, exposures = problem.confounders.flexible, problem.exposure_matrix
-    terms = np.column_stack([exposures, *(basis[:, :SEARCH_MODES] for basis in problem.curve_bases)])
-    arguments = (flexible.matrix, problem.linear, exposures, terms, outcome, weights, problem.graph.adjacency)
+    terms = np.column_stack([exposures, *(curve.basis[:, :SEARCH_MODES] for curve in problem.curves)])
+    arguments = (flexible.matrix, problem.linear.matrix, exposures, terms, outcome, weights, problem.graph.adjacency)
     return compute.call("forest", select_terms, *map(Shared, arguments))
 
 
@@ -110,12 +111,12 @@ def _allow_for_choice(posterior: Posterior, doubtful: Ints) -> Posterior:
     Such a term was picked for its chance fit to the outcome and the exposure, so it moves the estimate by more than
     the posterior allows for; or it is real, and others as weak were missed.
     """
-    shifts = np.reshape([_shift_from(posterior, slope) for slope in doubtful[:, None]], (-1, len(posterior.names)))
+    shifts = np.reshape([_shift_from(posterior, slope) for slope in doubtful[:, None]], (-1, len(posterior.labels)))
     return replace(posterior, covariance=posterior.covariance + shifts.T @ shifts)
 
 
 def _report(problem: Problem, selection: Selection, posterior: Posterior, shift: Floats) -> Estimate:
-    width, live = len(posterior.names), problem.live
+    live = problem.live
     explained, shifts, warnings = {}, {}, []
     for index, exposure in enumerate(problem.exposures):
         values = (exposure.values - exposure.values.mean()) / exposure.values.std()
@@ -123,7 +124,7 @@ def _report(problem: Problem, selection: Selection, posterior: Posterior, shift:
         explained[exposure.name] = float(np.clip(1 - left, 0, 1))
         quartiles = np.quantile(exposure.values[live], [0.25, 0.75])
         ends = quartiles if np.ptp(quartiles) > 0 else problem.grid(index, 2)
-        (rise,) = np.diff(problem.curve_rows(index, ends, width), axis=0)
+        (rise,) = np.diff(problem.curve_rows(index, ends, posterior), axis=0)
         shifts[exposure.name] = float(rise @ shift / np.sqrt(rise @ posterior.covariance @ rise))
     if (largest := max(map(abs, shifts.values()))) > UNSETTLED_SHIFT:
         warnings.append(

@@ -11,15 +11,19 @@ from distcar.archive import checkpointed
 from distcar.arrays import Floats
 from distcar.compute import Compute
 from distcar.forest.grow import Ensemble, TreeSettings, grow, merge
-from distcar.models.erf.base import DRAWS, TREES
-from distcar.models.erf.forests import ForestErfEstimator, importance_by_column, out_of_bag
+from distcar.models.erf.forest_methods import ForestErfEstimator
 from distcar.models.erf.problem import Problem
 from distcar.models.erf.tables import Estimate
+from distcar.models.parts.area_effects import REGION
+from distcar.models.parts.covariate_forests import importance_by_column, out_of_bag
 from distcar.models.parts.engines import fit_posterior
 from distcar.models.parts.ensembles import grow_forest
-from distcar.models.parts.outcome import log_ratio, overall_risk
+from distcar.models.parts.outcome_estimator import DRAWS, TREES
+from distcar.posterior.design import Design
 from distcar.posterior.model import LatentModel
 from distcar.posterior.result import FitOptions, Posterior
+from distcar.posterior.terms import Independent
+from distcar.posterior.terms.fields import SPATIAL
 from distcar.spec.base import Count
 
 TREES_PER_SAMPLE = 10
@@ -54,7 +58,7 @@ class SparForest(ForestErfEstimator):
 
     def estimate(self, problem: Problem, compute: Compute) -> Estimate:
         if not problem.confounders.flexible.names:
-            return Estimate(self._final_posterior(compute, problem.model))
+            return Estimate(self._posterior(compute, problem.model))
 
         last: SparForestRound | None = None
         curves: Floats | float = 0.0
@@ -62,7 +66,7 @@ class SparForest(ForestErfEstimator):
         for number in range(1, self.iterations + 1):
             compute.report("forest and spatial model", number - 1, self.iterations)
             last = compute.step(f"round {number}", partial(self._round, problem, last, compute))
-            before, curves = curves, problem.centred_curves(last.posterior.coefficients)
+            before, curves = curves, problem.centred_curves(last.posterior) / problem.likelihood.unit
             change = float(np.abs(curves - before).mean(axis=0).max())
             history.append((last.posterior.coefficients, change))
             # The first round is compared with g = 0, which says nothing about convergence.
@@ -72,7 +76,7 @@ class SparForest(ForestErfEstimator):
         compute.report("forest and spatial model", len(history), len(history))
 
         model = _with_forest(problem, last.confounding, last.error_variance)
-        posterior = self._final_posterior(compute, model, last.posterior.start)
+        posterior = self._posterior(compute, model, last.posterior.start)
         settings = {"mtry": last.mtry, "min_node": last.min_node}
         diagnostics = {"settings": settings, "forest_error_sd": last.error_variance**0.5}
         unsettled = (
@@ -104,7 +108,11 @@ class SparForest(ForestErfEstimator):
         error_variance = float(np.average((average_response - confounding) ** 2, weights=weights))
 
         # Step 2: the Bayesian model, with the forest's error as a Berkson term.
-        options = FitOptions(last.posterior.start if last else None, "draws", len(chunks), (self.seed, DRAWS))
+        start, drawn = (
+            last.posterior.start if last else None,
+            tuple(term.name for term in problem.effects.random_effects),
+        )
+        options = FitOptions(start, "draws", len(chunks), (self.seed, DRAWS), drawn=drawn)
         posterior = fit_posterior(compute, _with_forest(problem, confounding, error_variance), options)
         importance = importance_by_column(forest, columns)
         return SparForestRound(settings.mtry, settings.min_node, confounding, error_variance, importance, posterior)
@@ -119,30 +127,41 @@ class OnePass(ForestErfEstimator):
     def estimate(self, problem: Problem, compute: Compute) -> Estimate:
         columns, weights = problem.confounders.flexible, problem.live.astype(float)
         if not columns.names:
-            return Estimate(self._final_posterior(compute, problem.model))
+            return Estimate(self._posterior(compute, problem.model))
         (response,) = _adjusted_responses(problem, None, 1)
         settings = self._tune(compute, columns, response, weights)
         forest = grow_forest(
             compute, columns.binned, response, settings, trees=self.trees, seed=(self.seed, TREES), weights=weights
         )
-        posterior = self._final_posterior(compute, _with_forest(problem, out_of_bag(forest, response, weights), 0.0))
+        posterior = self._posterior(compute, _with_forest(problem, out_of_bag(forest, response, weights), 0.0))
         diagnostics = {"settings": {"mtry": settings.mtry, "min_node": settings.min_node}}
         return Estimate(posterior, importance=importance_by_column(forest, columns), diagnostics=diagnostics)
 
 
 def _with_forest(problem: Problem, confounding: Floats, error_variance: float) -> LatentModel:
     """Equation 3."""
-    return replace(problem.model, offset=confounding, error_variance=error_variance)
+    error = Independent("forest error", len(confounding), error_variance**0.5)
+    return replace(problem.model.with_terms(error), offset=confounding)
 
 
 def _adjusted_responses(problem: Problem, last: SparForestRound | None, samples: int) -> Floats:
-    """R = ln(Y / e) - g - spatial effect, a row for each posterior sample. Linear confounders go with g."""
+    """R = ln(Y / e) - g - spatial effect, a row for each posterior sample. Linear confounders go with g.
+
+    For other families, ln(Y / e) is the empirical logit or the value itself.
+    """
+    likelihood, regions = problem.likelihood, problem.effects.regions
     if last is None:
-        return np.tile(log_ratio(problem.likelihood, overall_risk(problem.likelihood)), (samples, 1))
+        return np.tile(
+            likelihood.empirical_predictor(likelihood.link(np.array(likelihood.overall_level()))), (samples, 1)
+        )
     draws = last.posterior.draws
     assert draws is not None
-    ratio = log_ratio(problem.likelihood, np.exp(last.posterior.predictor_mean))
-    return np.ascontiguousarray(ratio - (problem.centred_terms @ draws.coefficients[1:] + draws.field).T)
+    # Centred, so that shifting a column changes nothing.
+    columns = Design(problem.model).centred_regressors()[:, 1:]
+    explained = (columns - columns[problem.live].mean(axis=0)) @ draws.coefficients[1:] + draws.effects[SPATIAL]
+    if regions is not None and REGION in draws.effects:
+        explained += draws.effects[REGION][regions.of_area]
+    return np.ascontiguousarray(likelihood.empirical_predictor(last.posterior.predictor_mean) - explained.T)
 
 
 def _pool(parts: list[Ensemble], responses: Floats) -> tuple[Ensemble, Floats]:

@@ -1,23 +1,25 @@
-"""A method's estimate becomes the tables, findings and warnings that users see."""
+"""A method's estimate becomes the tables and warnings that users see."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from distcar.archive import checkpointed
 from distcar.arrays import Floats
-from distcar.errors import FitError, InputError
-from distcar.graph import morans_i
 from distcar.models.erf.problem import Problem
-from distcar.models.erf.wording import describe_curve, describe_effect, sampling_warnings
-from distcar.posterior.result import Chains, Posterior
+from distcar.models.parts.aggregates import regional_levels
+from distcar.models.parts.family_check import family_warnings
+from distcar.models.parts.outcome_estimator import CHECKS
+from distcar.models.parts.outcome_fit import OutcomeFit, check_finite, fit_statistics, parameter_table
+from distcar.posterior.conditional import PREDICTOR
+from distcar.posterior.result import Posterior
 
 ITERATION_POINTS = 21
+# A curve is summed up by its rise between these quantiles of the exposure.
+CURVE_ENDS = (0.05, 0.95)
 
 
 @dataclass(frozen=True)
@@ -35,152 +37,123 @@ class Estimate:
     warnings: tuple[str, ...] = ()
 
 
-@checkpointed
-@dataclass(frozen=True)
-class ErfFit:
-    tables: dict[str, pd.DataFrame]
-    findings: tuple[str, ...]
-    warnings: tuple[str, ...]
-    diagnostics: dict[str, Any]
-    chains: Chains | None
-    parameter_names: tuple[str, ...]
-
-    def write_draws(self, path: Path) -> None:
-        import xarray
-
-        if self.chains is None:
-            raise InputError("There are no draws to save: fit with engine='pymc'.")
-        chains, draws, _ = self.chains.values.shape
-        axes = {"chain": np.arange(chains), "draw": np.arange(draws)}
-        # Names go in a coordinate, since netCDF restricts what a variable may be called.
-        posterior = xarray.Dataset(
-            {"parameters": (("chain", "draw", "name"), self.chains.values)}, axes | {"name": list(self.parameter_names)}
-        )
-        statistics = xarray.Dataset({"diverging": (("chain", "draw"), self.chains.diverging)}, axes)
-        posterior.to_netcdf(path, group="posterior", engine="h5netcdf")
-        statistics.to_netcdf(path, mode="a", group="sample_stats", engine="h5netcdf")
-
-
-def tabulate(problem: Problem, estimate: Estimate, method: str, *, level: float, threshold: float, seed: int) -> ErfFit:
-    posterior = estimate.posterior
-    if not (np.isfinite(posterior.coefficients).all() and np.isfinite(posterior.covariance).all()):
-        raise FitError(f"{method} gave no finite estimate for '{problem.outcome}'. Look for extreme values.")
+def tabulate(
+    problem: Problem, estimate: Estimate, method: str, *, level: float, threshold: float, seed: int
+) -> OutcomeFit:
+    posterior, likelihood = estimate.posterior, problem.likelihood
+    about = f"{method}, {problem.outcome.name} against {' and '.join(x.name for x in problem.exposures)}"
+    check_finite(posterior, about)
+    fit = fit_statistics(likelihood, posterior, problem.graph, seed)
+    fit |= {
+        "iterations": max(len(estimate.rounds), 1),
+        "converged": estimate.converged,
+        "areas": int(problem.live.sum()),
+    }
     whole = {
         "risks": _risks(problem, posterior, level, threshold),
-        "parameters": _parameters(problem, posterior, level),
-        "fit": _fit(problem, estimate, seed),
+        "parameters": parameter_table(posterior, [term.name for term in (*problem.slopes, problem.linear)], level),
+        "fit": pd.DataFrame([fit]),
         "importance": pd.DataFrame(
             sorted(estimate.importance.items(), key=lambda item: -item[1]), columns=["feature", "importance"]
         ),
     }
+    if problem.effects.regions is not None:
+        whole["regions"] = _regions(problem, posterior, level)
     parts: dict[str, list[pd.DataFrame]] = {}
-    findings = []
     for index, exposure in enumerate(problem.exposures):
         own = {
             "effects": _effects(problem, posterior, index, level),
             "erf": _curve(problem, posterior, index, level),
             "iterations": _iterations(problem, estimate, index),
         }
-        keys = {"outcome": problem.outcome, "exposure": exposure.name, "method": method}
+        keys = {"outcome": problem.outcome.name, "exposure": exposure.name, "method": method}
         for name, table in (own | whole).items():
             labelled = table.assign(**keys, shape=problem.shape)
             # The columns that identify a model come first, except in the file that `predict` also writes.
             order = [*table, *keys, "shape"] if name == "parameters" else [*keys, *table, "shape"]
-            parts.setdefault(name, []).append(labelled[order])
-        if problem.shape == "smooth":
-            middle = np.quantile(exposure.values[problem.exposed], [0.05, 0.95])
-            rows = np.diff(problem.curve_rows(index, middle, len(posterior.names)), axis=0)
-            findings.append(describe_curve(problem, exposure, method, middle, posterior.contrasts(rows, level), level))
-        else:
-            findings.append(describe_effect(problem, exposure, method, own["effects"].iloc[0], level))
+            measure = {"measure": likelihood.words.effect} if name in ("effects", "erf") else {}
+            parts.setdefault(name, []).append(labelled[order].assign(**measure))
 
     tables = {name: pd.concat(frames, ignore_index=True) for name, frames in parts.items()}
-    diagnostics = {**whole["fit"].to_dict("records")[0], **estimate.diagnostics}
-    warnings = [*estimate.warnings, *sampling_warnings(whole["parameters"], posterior.chains)]
-    if posterior.chains is not None:
-        diagnostics |= {
-            "largest_r_hat": float(whole["parameters"]["r_hat"].max()),
-            "smallest_ess": float(whole["parameters"]["ess"].min()),
-            "divergences": int(posterior.chains.diverging.sum()),
-        }
-    about = f"{method}, {problem.outcome} against {' and '.join(x.name for x in problem.exposures)}"
-    return ErfFit(
-        tables,
-        tuple(findings),
-        tuple(f"{about}: {warning}" for warning in warnings),
-        diagnostics,
-        posterior.chains,
-        (*posterior.names, *posterior.hyperparameter_names),
+    rises = [_rise(problem, posterior, index, level) for index in range(len(problem.exposures))]
+    warnings = [*estimate.warnings, *family_warnings(likelihood, posterior, (seed, CHECKS))]
+    return OutcomeFit.of(
+        about, problem.model, posterior, tables, warnings, {**fit, **estimate.diagnostics, "rises": rises}
     )
 
 
+def _effects_of(problem: Problem, posterior: Posterior, rows: Floats, level: float) -> pd.DataFrame:
+    """The column `rr` holds the family's measure, whichever that is."""
+    found, effect_of = posterior.contrasts(rows, level), problem.likelihood.words.effect_of
+    return pd.DataFrame({"rr": effect_of(found.mean), "lower": effect_of(found.lower), "upper": effect_of(found.upper)})
+
+
+def _rise(problem: Problem, posterior: Posterior, index: int, level: float) -> dict[str, Any]:
+    """The one contrast that sums up an exposure's effect."""
+    exposure = problem.exposures[index]
+    ends = np.array([0.0, exposure.increment])
+    if problem.shape == "smooth":
+        ends = np.quantile(exposure.values[problem.exposed], CURVE_ENDS)
+    rows = np.diff(problem.curve_rows(index, ends, posterior), axis=0)
+    effect, lower, upper = _effects_of(problem, posterior, rows, level).iloc[0].tolist()
+    span = {"from": ends[0], "to": ends[1]} if problem.shape == "smooth" else {"rise": exposure.increment}
+    return {"exposure": exposure.name, **span, "effect": effect, "lower": lower, "upper": upper}
+
+
 def _effects(problem: Problem, posterior: Posterior, index: int, level: float) -> pd.DataFrame:
-    width, increment = len(posterior.names), problem.exposures[index].increment
-    slope = posterior.contrasts(np.eye(width)[[problem.slope_at(index, width)]], level)
-    with np.errstate(over="ignore"):
-        ratios = np.exp(increment * np.array([slope.mean, slope.lower, slope.upper]))
+    increment, row = problem.exposures[index].increment, posterior.rows({problem.slopes[index].name: np.ones((1, 1))})
+    slope = posterior.contrasts(row, level)
     table = pd.DataFrame({"coefficient": slope.mean, "sd": slope.sd, "increment": float(increment)})
-    table = table.assign(rr=ratios[0], lower=ratios[1], upper=ratios[2], p_value=2 * ndtr(-abs(slope.mean / slope.sd)))
+    table = table.join(_effects_of(problem, posterior, increment * row, level))
+    table["p_value"] = 2 * ndtr(-abs(slope.mean / slope.sd))
     return table.iloc[:0] if problem.shape == "smooth" else table
 
 
 def _curve(problem: Problem, posterior: Posterior, index: int, level: float) -> pd.DataFrame:
     grid = problem.grid(index)
-    curve = posterior.contrasts(problem.curve_rows(index, grid, len(posterior.names)), level)
-    return pd.DataFrame(
-        {"x": grid, "rr": np.exp(curve.mean), "lower": np.exp(curve.lower), "upper": np.exp(curve.upper)}
+    return pd.DataFrame({"x": grid}).join(
+        _effects_of(problem, posterior, problem.curve_rows(index, grid, posterior), level)
     )
 
 
 def _iterations(problem: Problem, estimate: Estimate, index: int) -> pd.DataFrame:
     grid = problem.grid(index, ITERATION_POINTS)
+    rows, effect_of = problem.curve_rows(index, grid, estimate.posterior), problem.likelihood.words.effect_of
     rounds = estimate.rounds or ((estimate.posterior.coefficients, np.nan),)
     frames = [
-        pd.DataFrame({"iteration": number, "change": change, "x": grid}).assign(
-            rr=np.exp(problem.curve_rows(index, grid, len(coefficients)) @ coefficients)
-        )
+        pd.DataFrame({"iteration": number, "change": change, "x": grid, "rr": effect_of(rows @ coefficients)})
         for number, (coefficients, change) in enumerate(rounds, start=1)
     ]
     return pd.concat(frames, ignore_index=True)
 
 
 def _risks(problem: Problem, posterior: Posterior, level: float, threshold: float) -> pd.DataFrame:
-    assert posterior.areas is not None
-    predictor = posterior.areas.predictor
+    """`threshold` is a multiple of the usual level."""
+    assert posterior.marginals is not None
+    predictor, likelihood, usual = posterior.marginals.predictor, problem.likelihood, problem.outcome.usual
+    bar = likelihood.link(np.array(threshold * usual))
     table = pd.DataFrame(
         {
-            "risk": posterior.areas.risk,
-            "lower": np.exp(predictor.quantile((1 - level) / 2)),
-            "upper": np.exp(predictor.quantile((1 + level) / 2)),
-            "exceedance": predictor.above(np.log(threshold)),
+            "risk": posterior.marginals.level,
+            "lower": likelihood.inverse_link(predictor.quantile((1 - level) / 2)),
+            "upper": likelihood.inverse_link(predictor.quantile((1 + level) / 2)),
+            # No proportion is above a bar of more than one, whose logit is NaN.
+            "exceedance": np.nan_to_num(predictor.above(bar)),
         }
     )
     table[~problem.exposed] = np.nan
     table.insert(0, "id", problem.ids)
-    expected = np.where(problem.likelihood.expected > 0, problem.likelihood.expected, np.nan)
-    return table.assign(observed=problem.likelihood.counts, expected=expected, fitted_count=expected * table["risk"])
+    multiplier = np.where(likelihood.multiplier > 0, likelihood.multiplier, np.nan)
+    return table.assign(
+        observed=likelihood.values, expected=multiplier * usual, fitted_count=multiplier * table["risk"]
+    )
 
 
-def _parameters(problem: Problem, posterior: Posterior, level: float) -> pd.DataFrame:
-    """Penalised coefficients are left out: they mean nothing one at a time."""
-    table = pd.DataFrame(posterior.parameters(level), columns=["name", "mean", "sd", "lower", "upper"])
-    if posterior.chains is not None:
-        table = table.assign(r_hat=posterior.chains.r_hat, ess=posterior.chains.effective_size)
-    model = problem.model
-    assert model.linear is not None
-    penalised = range(1 + len(model.linear.names), len(posterior.names) - len(model.noisy))
-    return table.drop(index=penalised)
-
-
-def _fit(problem: Problem, estimate: Estimate, seed: int) -> pd.DataFrame:
-    areas = estimate.posterior.areas
-    assert areas is not None and areas.statistics is not None and areas.risk is not None
-    fitted = np.where(problem.live, problem.likelihood.expected * areas.risk, np.nan)
-    residuals = (problem.likelihood.counts - fitted) / np.sqrt(fitted)
-    moran = morans_i(residuals, problem.graph.adjacency, seed=seed)
-    row = {
-        name: getattr(areas.statistics, name) for name in ("mean_deviance", "deviance_at_mean", "dic", "waic", "p_w")
-    }
-    row |= {"moran_i": moran.statistic, "moran_p": moran.p_value}
-    row |= {"iterations": max(len(estimate.rounds), 1), "converged": estimate.converged}
-    return pd.DataFrame([row | {"areas": int(problem.live.sum())}])
+def _regions(problem: Problem, posterior: Posterior, level: float) -> pd.DataFrame:
+    assert posterior.marginals is not None and posterior.draws is not None
+    likelihood = problem.likelihood
+    draws, weights = (
+        likelihood.inverse_link(posterior.draws.effects[PREDICTOR]),
+        likelihood.multiplier * problem.exposed,
+    )
+    return regional_levels(problem.effects.regions, weights, posterior.marginals.level, draws, level)

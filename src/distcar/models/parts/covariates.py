@@ -1,6 +1,6 @@
-"""Exposures and confounders, read from a study and checked."""
+"""The covariates of an outcome's model, read from a study and encoded. In `erf` they are the confounders."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,67 +12,26 @@ from distcar.data.assembly.study import Study
 from distcar.data.preparation.features import MOST_NAMED_LEVELS, Encoder, independent_columns
 from distcar.errors import InputError, some_of
 from distcar.forest.bins import Binned, Bins
-from distcar.spec.erf import Shape
+from distcar.models.parts.outcome import Outcome
+from distcar.posterior.terms import Slopes
+from distcar.spec.priors import Prior
 
-FEWEST_VALUES_FOR_A_CURVE = 5
-FEWEST_PAIRS = 5
-
-
-@dataclass(frozen=True, eq=False)
-class Exposure:
-    """`values` hold the mean where the exposure is not `known`; such areas are left out of the likelihood."""
-
-    name: str
-    values: Floats
-    known: Bools
-    increment: float
-    error_sd: float | None
-    notes: tuple[str, ...]
+LINEAR = "linear"
+# A slope has a prior sd of this many units of the predictor over its covariate's range. It matters only for a category
+# with no cases, whose slope would otherwise run to minus infinity.
+SLOPE_PRIOR_SD = 10.0
+# The variances need a few areas beyond those that the slopes use up.
+SPARE_AREAS = 5
 
 
-def read_exposure(
-    study: Study, name: str, *, shape: Shape, increment: float, error_sd: float | None, measured: str | None
-) -> Exposure:
-    name = study.column(name, "exposure")
-    values = study.numbers(name, "exposure")
-    known, notes = ~np.isnan(values), []
-    if np.isinf(values).any():
-        raise InputError(f"The exposure '{name}' is infinite in {study.name_rows(np.isinf(values))}. Correct it.")
-    distinct = len(np.unique(values[known]))
-    if distinct < 2:
-        raise InputError(f"The exposure '{name}' does not vary between areas, so its effect cannot be estimated.")
-    if shape == "smooth" and distinct < FEWEST_VALUES_FOR_A_CURVE:
-        raise InputError(f"The exposure '{name}' has only {distinct} values: too few for a curve. Use --shape linear.")
-    if not known.all():
-        notes.append(
-            f"'{name}' is missing in {study.name_rows(~known)}, which are left out of its fit and get no risk."
-        )
-    if shape == "berkson" and measured is not None:
-        error_sd, note = _error_from_pairs(study, name, values, measured)
-        notes.append(note)
-    values[~known] = values[known].mean()
-    return Exposure(name, values, known, increment, error_sd if shape == "berkson" else None, tuple(notes))
-
-
-def _error_from_pairs(study: Study, name: str, modelled: Floats, measured: str) -> tuple[float, str]:
-    errors = study.numbers(measured, "measured exposure") - modelled
-    errors = errors[np.isfinite(errors)]
-    if len(errors) < FEWEST_PAIRS or not errors.std() > 0:
-        raise InputError(
-            f"The error in '{name}' cannot be estimated: it takes {FEWEST_PAIRS} areas that also have '{measured}', "
-            f"with differences that vary, and {len(errors)} have both. Give its sd with --error-sd."
-        )
-    # A constant difference only moves the intercept.
-    sd = float(errors.std(ddof=1))
-    return sd, (
-        f"The error in '{name}' has sd {sd:.3g}, from {len(errors):,} areas that also have '{measured}' "
-        f"(mean difference {errors.mean():+.3g}). That sd is taken as known."
-    )
+def coefficient_sd(priors: Mapping[str, Prior], name: str) -> float:
+    """The sd of the user's normal prior for the "intercept" or each "coefficient"; NaN if there is none."""
+    return priors[name].parameters[1] if name in priors else np.nan
 
 
 @dataclass(frozen=True, eq=False)
 class Encoded:
-    """Encoded confounders. `sources` are the table's columns, and `baseline` marks each category's first level."""
+    """Encoded covariates. `sources` are the table's columns, and `baseline` marks each category's first level."""
 
     matrix: Floats
     names: tuple[str, ...]
@@ -85,33 +44,44 @@ class Encoded:
 
 
 @dataclass(frozen=True, eq=False)
-class Confounders:
+class Covariates:
     """`flexible` may have any effect, and `linear` only a slope. One job's models all share them."""
 
     flexible: Encoded
     linear: Encoded
     given: tuple[str, ...]
+    role: str
     notes: tuple[str, ...]
 
-    def linear_terms(self, rows: Bools, *, all_of_them: bool) -> tuple[Floats, tuple[str, ...], list[str]]:
-        """Columns for a linear model of these rows, their names, and a note on any that repeat the others."""
-        parts = [self.linear, self.flexible] if all_of_them else [self.linear]
+    def slopes(
+        self, outcome: Outcome, priors: Mapping[str, Prior], *, all_of_them: bool, others: int = 0
+    ) -> tuple[Slopes, list[str]]:
+        """The linear term of an outcome's model, which has some `others` too, and a note on any column left out."""
+        parts, rows = [self.linear, self.flexible] if all_of_them else [self.linear], outcome.likelihood.informative
         matrix = np.column_stack([part.matrix[:, ~part.baseline] for part in parts])
         names = np.concatenate([np.array(part.names, dtype=object)[~part.baseline] for part in parts])
         keep = independent_columns(matrix[rows])
-        note = f"Gave no slope to {some_of(names[~keep])}: constant, or a combination of the other confounders."
-        return matrix[:, keep], tuple(names[keep]), [] if keep.all() else [note]
+        if keep.sum() + others + SPARE_AREAS > rows.sum():
+            raise InputError(
+                f"{rows.sum()} areas with '{outcome.name}' are too few for {keep.sum()} {self.role}s. Use fewer."
+            )
+        given = coefficient_sd(priors, "coefficient")
+        sds = np.where(
+            np.isnan(given), SLOPE_PRIOR_SD * outcome.likelihood.unit / np.ptp(matrix[:, keep], axis=0), given
+        )
+        note = f"Gave no slope to {some_of(names[~keep])}: constant, or a combination of the other {self.role}s."
+        return Slopes(LINEAR, matrix[:, keep], tuple(names[keep]), sds), [] if keep.all() else [note]
 
 
-def read_confounders(study: Study, confounders: Sequence[str], linear: Sequence[str]) -> Confounders:
-    """Missing values are imputed from all the confounders together."""
-    straight = [study.column(name, "linear confounder") for name in linear]
-    given = list(dict.fromkeys([*(study.column(name, "confounder") for name in confounders), *straight]))
+def read_covariates(study: Study, flexible_ones: Sequence[str], linear: Sequence[str], role: str) -> Covariates:
+    """Missing values are imputed from all the covariates together. `role` is what messages call one."""
+    straight = [study.column(name, f"linear {role}") for name in linear]
+    given = list(dict.fromkeys([*(study.column(name, role) for name in flexible_ones), *straight]))
     for name in given:
         column = study.table[name]
         if column.dtype.name == "category" and column.nunique() > min(MOST_NAMED_LEVELS, len(column) // 2):
             raise InputError(
-                f"The confounder '{name}' is text with {column.nunique():,} different values in {len(column):,} "
+                f"The {role} '{name}' is text with {column.nunique():,} different values in {len(column):,} "
                 "areas. Group them into fewer categories, or leave it out."
             )
     encoder = Encoder.fit(study.table[given])
@@ -122,4 +92,4 @@ def read_confounders(study: Study, confounders: Sequence[str], linear: Sequence[
         Encoded(np.ascontiguousarray(matrix[:, keep]), tuple(names[keep]), tuple(sources[keep]), encoder.baseline[keep])
         for keep in (~is_linear, is_linear)
     )
-    return Confounders(flexible, fixed, tuple(given), encoder.notes)
+    return Covariates(flexible, fixed, tuple(given), role, encoder.notes)

@@ -16,8 +16,8 @@ from distcar.models.predict.base import Fit
 from distcar.models.predict.folds import Partition, Scheme, check_folds, encode_fold, make_folds, matched_folds
 from distcar.models.predict.forecast import Forecast
 from distcar.models.predict.forest import ForestPredictor, impurity_importance
+from distcar.models.predict.neighbourhood import check_neighbours
 from distcar.models.predict.sample import Areas, Sample, Training
-from distcar.models.predict.spatial_effect import check_neighbours
 from distcar.models.predict.stack.blending import Calibration, stack_weights
 from distcar.models.predict.stack.first_stage import suits_logarithm
 from distcar.models.predict.stack.members import MemberPredictions, Members
@@ -74,6 +74,9 @@ class Auto(ForestPredictor[Stack]):
     def encode_training(self, sample: Sample) -> Training:
         """The members choose their own scales, so the target stays as it is."""
         return replace(super().encode_training(sample), target=sample.observed().target)
+
+    def _gives_regions_levels(self, sample: Sample) -> bool:
+        return sample.points is not None or sample.graph is not None
 
     def _check(self, sample: Sample) -> None:
         if sample.table.shape[1] == 0 and sample.points is None and sample.graph is None:

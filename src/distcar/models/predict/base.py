@@ -19,6 +19,7 @@ from distcar.archive import storable, write_archive
 from distcar.arrays import Floats, Ints
 from distcar.compute import Compute, one_blas_thread
 from distcar.data.preparation.features import Encoder
+from distcar.data.reading.ids import as_ids
 from distcar.errors import DistcarWarning, FitError, InputError, some_of
 from distcar.models.parts.estimator import Estimator
 from distcar.models.parts.settings import check_settings
@@ -29,7 +30,7 @@ from distcar.models.predict.support import Support
 
 State = TypeVar("State")
 
-MODEL_FORMAT_VERSION = 1
+MODEL_FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ class Fitted:
 class Predictor(Estimator, Generic[State]):
     """`id`, `coords`, `crs` and `graph` say how to read a frame; every other column of it is a feature.
 
+    `region` names a column of coarser areas. A model with a CAR effect gives each a level; to others it is a feature.
     With `log`, the logarithm of the target is modelled, and results are on the original scale.
     """
 
@@ -93,6 +95,7 @@ class Predictor(Estimator, Generic[State]):
     coords: Sequence[str] | None = None
     crs: Any = None
     graph: Any = None
+    region: str | None = None
     pca: Sequence[str] = ()
     max_correlation: Annotated[float, Field(gt=0, lt=1)] | None = None
     log: bool = False
@@ -103,6 +106,9 @@ class Predictor(Estimator, Generic[State]):
 
     def _check(self, sample: Sample) -> None:
         """Raise InputError if the settings do not suit these areas, all of which have a target. Must be quick."""
+
+    def _gives_regions_levels(self, sample: Sample) -> bool:
+        return False
 
     def _fit(self, training: Training, compute: Compute) -> Fit[State]:
         raise NotImplementedError
@@ -175,7 +181,9 @@ class Predictor(Estimator, Generic[State]):
     # For jobs and cross-validation: samples in.
 
     def read(self, X: Any, y: Any) -> Sample:
-        sample, notes = sample_to_fit(X, y, id=self.id, coords=self.coords, crs=self.crs, graph=self.graph)
+        sample, notes = sample_to_fit(
+            X, y, id=self.id, coords=self.coords, crs=self.crs, graph=self.graph, region=self.region
+        )
         for note in notes:
             warnings.warn(note, DistcarWarning, stacklevel=3)
         return sample
@@ -223,10 +231,17 @@ class Predictor(Estimator, Generic[State]):
 
     def encode_training(self, sample: Sample) -> Training:
         observed = sample.observed()
-        encoder = Encoder.fit(observed.table, pca=self.pca, max_correlation=self.max_correlation)
-        areas = Areas(encoder.transform(observed.table), observed.points, observed.nodes)
+        encoder = Encoder.fit(self._features(observed), pca=self.pca, max_correlation=self.max_correlation)
+        areas = Areas(encoder.transform(observed.table), observed.points, observed.nodes, self.regions_of(observed))
         target = np.log(observed.target) if self.log else observed.target
         return Training(areas, target, sample.graph, encoder, sample.coordinate_names)
+
+    def _features(self, sample: Sample) -> pd.DataFrame:
+        """The region is the last column."""
+        return sample.table.iloc[:, :-1] if self.region and self._gives_regions_levels(sample) else sample.table
+
+    def regions_of(self, sample: Sample) -> np.ndarray | None:
+        return as_ids(sample.table.iloc[:, -1]) if self.region else None
 
     def to_record(self) -> dict[str, Any]:
         settings = {**self.get_params(), "graph": None, "crs": None if self.crs is None else str(self.crs)}
@@ -275,7 +290,9 @@ class Predictor(Estimator, Generic[State]):
         )
 
     def _predict_frame(self, X: Any, compute: Compute | None) -> Prediction:
-        sample = sample_to_predict(X, self._fitted().features, id=self.id, coords=self.coords, crs=self.crs)
+        sample = sample_to_predict(
+            X, self._fitted().features, id=self.id, coords=self.coords, crs=self.crs, region=self.region
+        )
         found = self.predict_sample(sample, compute or Compute())
         for caution in self.cautions(sample):
             warnings.warn(caution, DistcarWarning, stacklevel=3)
@@ -285,7 +302,7 @@ class Predictor(Estimator, Generic[State]):
         fitted = self._fitted()
         nodes = self._locate(sample)
         features = fitted.encoder.transform(sample.table, warn=False)
-        return Areas(features, None if fitted.on_sphere is None else sample.points, nodes)
+        return Areas(features, None if fitted.on_sphere is None else sample.points, nodes, self.regions_of(sample))
 
     def _locate(self, sample: Sample) -> Ints:
         """Where each area is in the fitted graph, or -1. Refuses areas that the model cannot place."""

@@ -10,8 +10,10 @@ from distcar.compute import Compute
 from distcar.models.predict.base import Fit, Predictor
 from distcar.models.predict.forecast import Forecast
 from distcar.models.predict.linear import LinearTerms
+from distcar.models.predict.neighbourhood import Neighbourhood, check_neighbours
 from distcar.models.predict.sample import Areas, Sample, Training
-from distcar.models.predict.spatial_effect import Neighbourhood, SpatialFit, SpatialModel, check_neighbours
+from distcar.models.predict.spatial_effect import SpatialModel
+from distcar.models.predict.spatial_fit import SpatialFit
 from distcar.spec.base import Count, Engine
 
 
@@ -32,6 +34,9 @@ class Car(Predictor[CarState]):
     neighbours: Count | None = None
     engine: Engine = "laplace"
 
+    def _gives_regions_levels(self, sample: Sample) -> bool:
+        return True
+
     def _check(self, sample: Sample) -> None:
         check_neighbours(sample, self.neighbours)
         _terms(self.encode_training(sample))
@@ -40,8 +45,8 @@ class Car(Predictor[CarState]):
         state = self._fit_state(training, compute, final=True)
         spatial = state.spatial
         held_out = Forecast.normal(*spatial.held_out(training.target), self.level)
-        notes = (*state.terms.notes, *spatial.cautions())
-        return Fit(state, held_out, spatial.parameters(self.level), notes, spatial.hyperparameters())
+        notes = (*state.terms.notes, *spatial.cautions)
+        return Fit(state, held_out, spatial.parameters, notes, spatial.hyperparameters())
 
     def _predict(self, state: CarState, areas: Areas, compute: Compute) -> Forecast:
         return Forecast.normal(*state.spatial.predict(areas, areas.features[:, state.terms.columns]), self.level)
@@ -55,7 +60,8 @@ class Car(Predictor[CarState]):
     def _fit_state(self, training: Training, compute: Compute, *, final: bool) -> CarState:
         terms, around = _terms(training), Neighbourhood.of(training, self.neighbours)
         linear = training.areas.features[:, terms.columns]
-        model = SpatialModel(training.target, linear, terms.names, around, "leroux", self.seed, self.engine)
+        parts = training.target, linear, terms.names, around, training.areas.regions
+        model = SpatialModel(*parts, "leroux", self.seed, self.engine, level=self.level)
         return CarState(terms, model.fit(compute, final=final))
 
 

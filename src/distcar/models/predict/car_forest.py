@@ -20,8 +20,10 @@ from distcar.models.predict.base import Fit
 from distcar.models.predict.forecast import Forecast
 from distcar.models.predict.forest import ForestPredictor, impurity_importance, out_of_bag
 from distcar.models.predict.linear import LinearTerms
+from distcar.models.predict.neighbourhood import Neighbourhood, check_neighbours
 from distcar.models.predict.sample import Areas, Sample, Training
-from distcar.models.predict.spatial_effect import FieldKind, Neighbourhood, SpatialFit, SpatialModel, check_neighbours
+from distcar.models.predict.spatial_effect import SpatialModel
+from distcar.models.predict.spatial_fit import FieldKind, SpatialFit
 from distcar.spec.base import Count, Engine
 
 # On the paper's problem the error is still falling at 5 iterations. With little noise it can rise from the first:
@@ -98,7 +100,8 @@ class CarForest(ForestPredictor[CarForestState]):
         """Stages 0 and 1. With `test`, the forests predict it and keep no trees; `first` is a forest already grown."""
         target, linear = training.target, columns.linear(training.areas)
         around = Neighbourhood.of(training, self.neighbours)
-        model = SpatialModel(target, linear, columns.terms.names, around, self.kind, self.seed, self.engine)
+        parts = target, linear, columns.terms.names, around, training.areas.regions
+        model = SpatialModel(*parts, self.kind, self.seed, self.engine, level=self.level)
         settings = self._tree_settings(len(columns.in_forest))
         grow = partial(grow_forest, compute, Shared(columns.binned(training.areas)), trees=self.trees, test=test)
         rounds: list[CarForestRound] = []
@@ -114,8 +117,7 @@ class CarForest(ForestPredictor[CarForestState]):
                 else grow(decorrelated, settings, seed=(self.seed, number), keep_trees=final)
             )
             # C: the spatial model, with the out-of-bag predictions as its offset.
-            start = None if previous is None else previous.posterior.start
-            spatial = model.fit(compute, offset=out_of_bag(forest, decorrelated), start=start, final=final)
+            spatial = model.fit(compute, offset=out_of_bag(forest, decorrelated), after=previous, final=final)
             return CarForestRound(forest, spatial, float(np.sqrt(np.mean((spatial.held_out(target)[0] - target) ** 2))))
 
         most = self.iterations or MOST_ITERATIONS
@@ -143,8 +145,8 @@ class CarForest(ForestPredictor[CarForestState]):
         return Fit(
             CarForestState(columns, last, forest_effects, spatial_effects),
             Forecast.normal(*last.spatial.held_out(target), self.level),
-            last.spatial.parameters(self.level, with_offset=True),
-            (*columns.terms.notes, *last.spatial.cautions(), *(_overshoot(rounds) if self.iterations else ())),
+            last.spatial.parameters,
+            (*columns.terms.notes, *last.spatial.cautions, *(_overshoot(rounds) if self.iterations else ())),
             {**last.spatial.hyperparameters(), **chosen},
             {"rounds": _describe(rounds, spatial_effects), **impurity_importance(last.forest, sources)},
         )
@@ -172,10 +174,13 @@ class CarForest(ForestPredictor[CarForestState]):
         forecasts = (Forecast.normal(*one.spatial.predict(areas, linear, one.forest.test), self.level) for one in used)
         return [forecast.on_original_scale(self.log).value for forecast in forecasts]
 
+    def _gives_regions_levels(self, sample: Sample) -> bool:
+        return True
+
     def _check(self, sample: Sample) -> None:
         check_neighbours(sample, self.neighbours)
         linear = {find_column(name, sample.table, "linear term", "The set of features") for name in self.linear}
-        if len(linear) == sample.table.shape[1]:
+        if len(linear) == self._features(sample).shape[1]:
             raise InputError(f"{self.name} needs a feature for its forest. With none, choose the model car.")
         if linear and (lost := linear - set(self.encode_training(sample).encoder.sources)):
             raise InputError(

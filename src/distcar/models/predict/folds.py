@@ -43,7 +43,8 @@ class Fold:
 def encode_fold(model: Predictor[Any], sample: Sample, rows: Ints) -> Fold:
     with one_blas_thread():
         training, held = model.encode_training(sample.hiding(rows)), sample.to_predict(rows)
-        return Fold(training, Areas(training.encoder.transform(held.table, warn=False), held.points, held.nodes))
+        features = training.encoder.transform(held.table, warn=False)
+        return Fold(training, Areas(features, held.points, held.nodes, model.regions_of(held)))
 
 
 def check_folds(sample: Sample, count: int, scheme: Scheme | None) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from distcar.data.assembly.study import study_from_frame
-from distcar.data.preparation.features import choose_features
+from distcar.data.preparation.features import choose_features, with_region
 from distcar.errors import InputError
 from distcar.models.predict.sample import Sample
 
@@ -24,7 +24,7 @@ def sample_to_fit(X: Any, y: Any, **roles: Any) -> tuple[Sample, tuple[str, ...]
         if name in study.table and study.table[name].equals(pd.Series(target)):
             taken = [name]
     features, notes = choose_features(study, features=[], exclude=[], taken=taken)
-    sample = Sample.from_study(study, features, labels=None if roles["id"] else frame.index)
+    sample = Sample.from_study(study, with_region(features, study), labels=None if roles["id"] else frame.index)
     return sample.with_target(target, name), (*study.notes, *notes)
 
 

@@ -116,11 +116,13 @@ class Areas:
     """Encoded areas: `features` has no missing values, and is in the columns' own units.
 
     `nodes` are positions in the graph that the model was fitted with; -1 for an area that is not in it.
+    `regions` are labels.
     """
 
     features: Floats
     points: Points | None
     nodes: Ints
+    regions: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.features)

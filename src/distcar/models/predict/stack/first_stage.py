@@ -8,8 +8,10 @@ from distcar.archive import storable
 from distcar.arrays import Floats
 from distcar.compute import Compute
 from distcar.models.predict.forest import Grown, Growth
+from distcar.models.predict.neighbourhood import Neighbourhood
 from distcar.models.predict.sample import Areas, Training
-from distcar.models.predict.spatial_effect import TARGET_SD, Neighbourhood, SpatialFit, SpatialModel
+from distcar.models.predict.spatial_effect import TARGET_SD, SpatialModel
+from distcar.models.predict.spatial_fit import SpatialFit
 from distcar.models.predict.stack.kriging import Kriging
 from distcar.models.predict.stack.scales import Standardiser, TargetScale, is_indicator
 from distcar.models.predict.stack.surroundings import Around, Surroundings
@@ -174,7 +176,7 @@ class _Effects:
     def __init__(self, training: Training, target: Floats, neighbours: int | None, seed: int, compute: Compute) -> None:
         placed = training.graph is not None or training.areas.points is not None
         self.neighbourhood = Neighbourhood.of(training, neighbours) if placed else None
-        self.target, self.seed, self.compute = target, seed, compute
+        self.target, self.regions, self.seed, self.compute = target, training.areas.regions, seed, compute
         self.fits: dict[str, SpatialFit] = {}
         self.last: SpatialFit | None = None
 
@@ -198,9 +200,9 @@ class _Effects:
         # Shrinking the slopes allows collinear features. With nearly as many as there are areas the fit would
         # interpolate, which the smaller folds need not show, so then the slopes share one slope's variance.
         slope_sd = TARGET_SD / np.sqrt(len(names) if len(names) > CROWDED * len(self.target) else 1)
-        model = SpatialModel(self.target, linear, names, self.neighbourhood, "leroux", self.seed, slope_sd=slope_sd)
-        start = None if self.last is None else self.last.posterior.start
-        self.last = self.fits[name] = model.fit(self.compute, offset=offset, start=start, final=False)
+        parts = self.target, linear, names, self.neighbourhood, self.regions
+        model = SpatialModel(*parts, "leroux", self.seed, slope_sd=slope_sd)
+        self.last = self.fits[name] = model.fit(self.compute, offset=offset, after=self.last, final=False)
 
 
 def suits_logarithm(training: Training) -> bool:

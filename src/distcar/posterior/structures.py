@@ -4,7 +4,6 @@ import hashlib
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
@@ -15,7 +14,6 @@ from scipy.special import expit
 
 from distcar.arrays import Floats
 from distcar.posterior.cholesky import Pattern
-from distcar.posterior.model import Bym2, Field, Leroux, Sar
 
 # rho is confined to this range of its logit, beyond which the models do not differ and the algebra loses digits.
 LOGIT_LIMIT = 12.0
@@ -31,15 +29,6 @@ CACHED_GRAPHS = 48
 CACHED_AREAS = 600_000
 
 
-@dataclass(frozen=True)
-class FieldPrior:
-    """The field at given hyperparameters: a sparse part under sum-to-zero constraints, and an independent part."""
-
-    precision: Floats
-    log_determinant: float
-    independent_variance: float = 0.0
-
-
 class Structure:
     """`groups` has a row for each set of areas that sums to zero. No edge joins two of them."""
 
@@ -52,11 +41,8 @@ class Structure:
         self.degrees = np.asarray(adjacency.sum(axis=1), dtype=float)
         self.laplacian = sparse.csr_array(sparse.diags_array(self.degrees) - adjacency)
 
-    @cached_property
-    def members(self) -> sparse.csr_array:
-        return sparse.csr_array(self.groups.T)
-
-    def prior(self, sd: float, logit_rho: float) -> FieldPrior:
+    def precision(self, sd: float, logit_rho: float) -> tuple[Floats, float]:
+        """The values of `pattern`, and the log-determinant within the constraints."""
         raise NotImplementedError
 
 
@@ -68,11 +54,11 @@ class LerouxStructure(Structure):
         self._laplacian = pattern.values_of(self.laplacian)
         self._log_determinant = _blend_log_determinant(pattern, self._laplacian, pattern.identity)
 
-    def prior(self, sd: float, logit_rho: float) -> FieldPrior:
+    def precision(self, sd: float, logit_rho: float) -> tuple[Floats, float]:
         unit = expit(logit_rho) * self._laplacian + expit(-logit_rho) * self.pattern.identity
         # The constraint removes the constant vector, whose eigenvalue is 1 - rho.
         log_determinant = self._log_determinant(logit_rho) - np.log(expit(-logit_rho))
-        return FieldPrior(unit / sd**2, log_determinant - 2 * (self.size - 1) * np.log(sd))
+        return unit / sd**2, log_determinant - 2 * (self.size - 1) * np.log(sd)
 
 
 class SarStructure(Structure):
@@ -82,11 +68,11 @@ class SarStructure(Structure):
     def __init__(self, adjacency: sparse.csr_array) -> None:
         super().__init__(adjacency)
         divisors = np.maximum(self.degrees, 1.0)
-        self.weights = sparse.csr_array(sparse.diags_array(1 / divisors) @ adjacency)
-        square = self.weights.T @ self.weights
+        weights = sparse.csr_array(sparse.diags_array(1 / divisors) @ adjacency)
+        square = weights.T @ weights
         self.pattern = Pattern(adjacency + square)
         self.groups = sparse.csr_array((0, self.size))
-        self._first = self.pattern.values_of(self.weights + self.weights.T)
+        self._first = self.pattern.values_of(weights + weights.T)
         self._second = self.pattern.values_of(square)
         # det(I - rho W) is that of the symmetric D - rho A, over det(D).
         edges = Pattern(adjacency)
@@ -94,14 +80,14 @@ class SarStructure(Structure):
         self._log_determinant = _blend_log_determinant(edges, diagonal - edges.values_of(adjacency), diagonal)
         self._log_divisors = float(np.log(divisors).sum())
 
-    def prior(self, sd: float, logit_rho: float) -> FieldPrior:
+    def precision(self, sd: float, logit_rho: float) -> tuple[Floats, float]:
         rho = expit(logit_rho)
         unit = self.pattern.identity - rho * self._first + rho**2 * self._second
         log_determinant = 2 * (self._log_determinant(logit_rho) - self._log_divisors - self.size * np.log(sd))
-        return FieldPrior(unit / sd**2, log_determinant)
+        return unit / sd**2, log_determinant
 
 
-class Bym2Structure(Structure):
+class IntrinsicStructure(Structure):
     """`scales` holds each area's scaling factor: its component's geometric mean of the intrinsic CAR's variances."""
 
     # The independent part is then 0.03% of the variance. Beyond, the penalised-complexity prior has an almost
@@ -135,10 +121,11 @@ class Bym2Structure(Structure):
         self._scaled[pattern.diagonal[alone]] = 1.0
         self._jittered = self._scaled * (1 + INTRINSIC_JITTER * pattern.identity)
 
-    def prior(self, sd: float, logit_rho: float) -> FieldPrior:
+    def precision(self, sd: float, logit_rho: float) -> tuple[Floats, float]:
+        """Of the share rho of the variance, as in BYM2."""
         variance = sd**2 * expit(logit_rho)
         log_determinant = self._log_determinant - self._rank * np.log(variance)
-        return FieldPrior(self._jittered / variance, log_determinant, sd**2 * expit(-logit_rho))
+        return self._jittered / variance, log_determinant
 
     @cached_property
     def log_distance(self) -> Callable[..., Floats]:
@@ -168,19 +155,18 @@ def _blend_log_determinant(pattern: Pattern, first: Floats, second: Floats) -> C
     return lambda logit: float(panel(int(logit // PANEL_WIDTH))(logit))
 
 
-_KINDS: dict[type, type[Structure]] = {Leroux: LerouxStructure, Sar: SarStructure, Bym2: Bym2Structure}
 _structures: OrderedDict[tuple[type, bytes], Structure] = OrderedDict()
 _lock = threading.Lock()
 
 
-def structure_of(field: Field) -> Structure:
-    """The field's structure, from this process's cache if it is there. It depends on the graph alone."""
-    adjacency = sparse.csr_array(field.adjacency, dtype=float, copy=True)
+def structure_of(kind: type[Structure], adjacency: sparse.csr_array) -> Structure:
+    """From this process's cache if it is there. It depends on the graph alone."""
+    adjacency = sparse.csr_array(adjacency, dtype=float, copy=True)
     adjacency.sum_duplicates()
     content = (adjacency.indptr.astype(np.int64), adjacency.indices.astype(np.int64), adjacency.data)
-    key = (type(field), hashlib.sha256(b"".join(part.tobytes() for part in content)).digest())
+    key = (kind, hashlib.sha256(b"".join(part.tobytes() for part in content)).digest())
     with _lock:
-        structure = _structures.pop(key, None) or _KINDS[type(field)](adjacency)
+        structure = _structures.pop(key, None) or kind(adjacency)
         while _structures and (
             len(_structures) >= CACHED_GRAPHS or sum(kept.size for kept in _structures.values()) > CACHED_AREAS
         ):

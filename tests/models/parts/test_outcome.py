@@ -4,8 +4,7 @@ from scipy import optimize, stats
 
 from distcar import Glmm, InputError, SparForest
 from distcar.data.assembly.study import study_from_frame
-from distcar.models.parts.outcome import log_ratio, overall_risk
-from distcar.posterior.model import Poisson
+from distcar.posterior.likelihoods import Poisson
 from tests.models.erf.areas import COLUMNS, simulate
 
 
@@ -76,10 +75,10 @@ def test_the_overall_risk_maximises_the_censored_likelihood():
         )
         return -terms.sum()
 
-    found = overall_risk(Poisson(np.where(hidden, np.nan, counts), expected, 10.0 * hidden))
+    found = Poisson(np.where(hidden, np.nan, counts), expected, 10.0 * hidden).overall_level()
     assert found == pytest.approx(optimize.minimize_scalar(loss, bounds=(0.1, 3)).x, abs=1e-4)
 
 
 def test_a_zero_count_is_half_a_case_in_the_forests_response():
-    ratios = log_ratio(Poisson(np.array([0, 3, np.nan]), np.array([2.0, 1.5, 4.0])), 1.0)
+    ratios = Poisson(np.array([0, 3, np.nan]), np.array([2.0, 1.5, 4.0])).empirical_predictor(0.0)
     np.testing.assert_allclose(ratios, [np.log(0.25), np.log(2), 0])

@@ -1,0 +1,53 @@
+"""The settings of the exposure-response methods that grow forests."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from distcar.arrays import Floats
+from distcar.compute import Compute
+from distcar.data.assembly.study import Study
+from distcar.errors import InputError
+from distcar.forest.grow import TreeSettings
+from distcar.graph import Graph
+from distcar.models.erf.base import ErfEstimator
+from distcar.models.erf.problem import Problem
+from distcar.models.parts.covariate_forests import shares_of, tune_forest
+from distcar.models.parts.covariates import Covariates, Encoded
+from distcar.models.parts.outcome_estimator import TUNING, listed
+from distcar.spec.base import Count
+from distcar.spec.outcome import Trees
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class ForestErfEstimator(ErfEstimator):
+    """Several values of `mtry` or `min_node` are tuned by out-of-bag error, as are their defaults."""
+
+    default_min_nodes: ClassVar[tuple[int, ...]] = (5, 20, 80)
+
+    trees: Trees = 1000
+    mtry: Count | Sequence[Count] | None = None
+    min_node: Count | Sequence[Count] | None = None
+
+    def pose(self, study: Study, confounders: Covariates | None = None, graph: Graph | None = None) -> Problem:
+        problem = super().pose(study, confounders, graph)
+        width = len(problem.confounders.flexible.names)
+        if width and max(listed(self.mtry), default=0) > width:
+            raise InputError(f"--mtry is {max(listed(self.mtry))}, but the forest has only {width} confounders.")
+        return problem
+
+    def _default_mtrys(self, width: int) -> list[int]:
+        return shares_of(width)
+
+    def _tune(
+        self,
+        compute: Compute,
+        columns: Encoded,
+        response: Floats,
+        weights: Floats,
+        last: TreeSettings | None = None,
+    ) -> TreeSettings:
+        mtrys = listed(self.mtry) or self._default_mtrys(len(columns.names))
+        sizes = listed(self.min_node) or list(self.default_min_nodes)
+        seed = (self.seed, TUNING)
+        return tune_forest(compute, columns, response, weights, (mtrys, sizes), trees=self.trees, seed=seed, last=last)

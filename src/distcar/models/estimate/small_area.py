@@ -1,0 +1,120 @@
+"""Small-area estimates and disease maps: each area's underlying level, with the noise of small numbers taken out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+from pydantic import FiniteFloat, PositiveFloat
+
+from distcar.arrays import Floats
+from distcar.compute import Compute, one_blas_thread
+from distcar.data.assembly.study import Study
+from distcar.errors import InputError
+from distcar.graph import Graph
+from distcar.models.estimate.forest import CovariateForest, learn_forest
+from distcar.models.estimate.tables import MappingProblem, tabulate
+from distcar.models.parts.aggregates import draws_for
+from distcar.models.parts.covariates import Covariates, coefficient_sd, read_covariates
+from distcar.models.parts.outcome import Outcome
+from distcar.models.parts.outcome_estimator import OutcomeEstimator, listed
+from distcar.models.parts.outcome_fit import OutcomeFit
+from distcar.posterior.conditional import PREDICTOR
+from distcar.posterior.model import LatentModel
+from distcar.spec.estimate import DEFAULT_PER, EstimateModel, check_per
+from distcar.spec.outcome import Trees
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class SmallArea(OutcomeEstimator[MappingProblem]):
+    """link(level) = intercept + covariates' effect + spatial effect + the region's level.
+
+    Settings are named as the flags of `distcar estimate`. After `fit`, the results are the data frames `estimates_`,
+    `regions_`, `parameters_`, `fit_` and `importance_`, with the columns of the command's files.
+    """
+
+    name: ClassVar[str] = "estimate"
+
+    covariates: str | Sequence[str] = ()
+    model: EstimateModel = "car"
+    per: PositiveFloat | None = None
+    threshold: FiniteFloat | None = None
+    weight: str | None = None
+    trees: Trees = 300
+
+    def summary(self) -> str:
+        tables, found = self.result_.tables, self.result_.diagnostics
+        heading = f"{self.model}: the {found['measure']} of {self.outcome} in {len(tables['estimates']):,} areas"
+        return self._summary(
+            heading, tables["regions"].fillna({"region": "(all)"}), tables["parameters"], tables["fit"]
+        )
+
+    def pose(self, study: Study, covariates: Covariates | None = None, graph: Graph | None = None) -> MappingProblem:
+        """A job reads the covariates and the graph once, for all its outcomes."""
+        check_per(self.per, bool(self.population))
+        outcome = self._read_outcome(study, usable=np.ones(len(study.ids), dtype=bool))
+        covariates = covariates or read_covariates(study, listed(self.covariates), [], "covariate")
+        if outcome.name in covariates.given:
+            raise InputError(f"'{outcome.name}' is the outcome, so it cannot also be a covariate.")
+        linear, dropped = covariates.slopes(outcome, self._priors, all_of_them=True)
+        effects, unused = self._area_effects(
+            study, graph or study.geography.any_neighbourhood(self.neighbours), outcome
+        )
+        terms = (*effects.random_effects, linear, *effects.component_levels)
+        model = LatentModel(outcome.likelihood, terms, intercept_sd=coefficient_sd(self._priors, "intercept"))
+
+        per = (self.per or DEFAULT_PER) if self.population else None
+        weights, weight_notes = self._weights(study, outcome)
+        notes = [*outcome.notes, *covariates.notes, *dropped, *unused, *weight_notes]
+        if self.model == "car-forest" and not covariates.flexible.names:
+            notes.append("With no covariates there is nothing for a forest to learn from, so the model is car.")
+        if outcome.likelihood.has_free_noise:
+            notes.append(
+                f"With no standard errors, whatever part of '{outcome.name}' an area does not share with its "
+                "neighbours, region or covariates is taken as noise. If the errors are known, give them with --se."
+            )
+        problem = MappingProblem(
+            study.ids, outcome, covariates, effects, model, per, weights, self.threshold, tuple(notes)
+        )
+        if self.threshold is not None and not np.isfinite(problem.on_predictor_scale(self.threshold)):
+            raise InputError(f"--threshold {self.threshold:g} is not a possible {problem.measure} of '{outcome.name}'.")
+        return problem
+
+    def solve(self, problem: MappingProblem, compute: Compute) -> OutcomeFit:
+        with one_blas_thread():
+            forest = CovariateForest()
+            if self.model == "car-forest" and problem.covariates.flexible.names:
+                learn = partial(
+                    learn_forest, problem.model, problem.covariates.flexible, self.trees, self.seed, compute
+                )
+                forest = compute.step("forest", learn)
+            model = forest.added_to(problem.model)
+            posterior = self._final_posterior(
+                compute, model, start=forest.start, draws=draws_for(model.size), drawn=(PREDICTOR,)
+            )
+            return tabulate(problem, model, posterior, forest, level=self.level, seed=self.seed)
+
+    def _weights(self, study: Study, outcome: Outcome) -> tuple[Floats, list[str]]:
+        """Each area's weight in its region and in the whole map."""
+        if self.weight is not None:
+            weights = study.numbers(self.weight, "weight")
+            if (wrong := ~(np.isfinite(weights) & (weights >= 0))).any():
+                raise InputError(
+                    f"The weight '{self.weight}' is missing, negative or infinite in {study.name_rows(wrong)}. Give "
+                    "every area a weight; 0 leaves one out of its region's figure."
+                )
+            if not weights.any():
+                raise InputError(
+                    f"The weight '{self.weight}' is zero in every area. Give a column such as the population."
+                )
+            return weights, []
+        if outcome.at_risk is None:
+            equal = "Areas count equally in the figures for regions and the whole map. To weight them, give --weight."
+            return np.ones(len(study.ids)), [equal]
+        unknown = np.isnan(outcome.at_risk)
+        note = (
+            f"The figures of '{outcome.name}' for regions and the whole map leave out {study.name_rows(unknown)} of "
+            "unknown size. To count them, give --weight with a column that is filled everywhere."
+        )
+        return np.nan_to_num(outcome.at_risk), [note] * bool(unknown.any())

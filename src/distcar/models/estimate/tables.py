@@ -1,0 +1,129 @@
+"""A fitted disease map or small-area model becomes the tables that users see."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distcar.arrays import Floats
+from distcar.data.reading.ids import Ids
+from distcar.models.estimate.forest import FOREST, CovariateForest
+from distcar.models.parts.aggregates import regional_levels
+from distcar.models.parts.area_effects import AreaEffects
+from distcar.models.parts.covariates import LINEAR, Covariates
+from distcar.models.parts.family_check import family_warnings
+from distcar.models.parts.outcome import Outcome
+from distcar.models.parts.outcome_estimator import CHECKS
+from distcar.models.parts.outcome_fit import OutcomeFit, check_finite, fit_statistics, parameter_table
+from distcar.posterior.conditional import PREDICTOR
+from distcar.posterior.model import LatentModel
+from distcar.posterior.result import Posterior
+
+_LEVELS = ["estimate", "sd", "lower", "upper"]
+
+
+@dataclass(frozen=True, eq=False)
+class MappingProblem:
+    """One outcome and its model. With `per`, levels are reported as rates for that many people."""
+
+    ids: Ids
+    outcome: Outcome
+    covariates: Covariates
+    effects: AreaEffects
+    model: LatentModel
+    per: float | None
+    weights: Floats
+    threshold: float | None
+    notes: tuple[str, ...]
+
+    @property
+    def scale(self) -> float:
+        """What a level of the likelihood is multiplied by to be reported."""
+        return 1.0 if self.per is None else self.outcome.rate * self.per
+
+    @property
+    def measure(self) -> str:
+        return self.outcome.likelihood.words.level if self.per is None else f"rate per {self.per:,.10g}"
+
+    def on_predictor_scale(self, reported: float) -> float:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return float(self.outcome.likelihood.link(np.array(reported / self.scale)))
+
+
+def tabulate(
+    problem: MappingProblem,
+    model: LatentModel,
+    posterior: Posterior,
+    forest: CovariateForest,
+    *,
+    level: float,
+    seed: int,
+) -> OutcomeFit:
+    likelihood, name = model.likelihood, problem.outcome.name
+    check_finite(posterior, f"The model of {name}")
+    assert posterior.marginals is not None and posterior.draws is not None
+    draws = posterior.draws.effects[PREDICTOR]
+    levels = posterior.marginals.level, likelihood.inverse_link(draws)
+    regions = regional_levels(problem.effects.regions, problem.weights, *levels, level)
+    regions[_LEVELS] *= problem.scale
+    usual = 1.0 if problem.measure == "relative risk" else float(regions["estimate"].iloc[-1])
+    threshold = usual if problem.threshold is None else problem.threshold
+
+    estimates = _estimates(problem, posterior, level, threshold).assign(**_ranks(draws, level))
+    gains = (estimates["observed_sd"] / estimates["sd"]).dropna()
+    fit = fit_statistics(likelihood, posterior, problem.effects.graph, seed)
+    fit |= {"areas": int(likelihood.informative.sum()), "threshold": threshold, "precision_gain": float(gains.median())}
+    tables = {
+        "estimates": estimates,
+        "regions": regions,
+        "parameters": parameter_table(posterior, [LINEAR, FOREST], level),
+        "fit": pd.DataFrame([fit]).assign(measure=problem.measure),
+        "importance": pd.DataFrame(
+            sorted(forest.importance.items(), key=lambda item: -item[1]), columns=["feature", "importance"]
+        ),
+    }
+    # The outcome comes first, except in the file that `predict` also writes.
+    for key, table in tables.items():
+        table.insert(table.shape[1] if key == "parameters" else 0, "outcome", name)
+    diagnostics: dict[str, Any] = {**fit, "measure": problem.measure, "settings": forest.settings}
+    warnings = family_warnings(likelihood, posterior, (seed, CHECKS))
+    return OutcomeFit.of(
+        name,
+        model,
+        posterior,
+        {key: table.reset_index(drop=True) for key, table in tables.items()},
+        warnings,
+        diagnostics,
+    )
+
+
+def _estimates(problem: MappingProblem, posterior: Posterior, level: float, threshold: float) -> pd.DataFrame:
+    """`observed` is the raw level, and `observed_sd` the sampling error that the model expects of it."""
+    likelihood, marginals, regions = problem.outcome.likelihood, posterior.marginals, problem.effects.regions
+    assert marginals is not None
+    seen = likelihood.informative & ~likelihood.censored
+    per_unit = problem.scale / np.where(likelihood.multiplier > 0, likelihood.multiplier, np.nan)
+    lower, upper = (likelihood.inverse_link(marginals.predictor.quantile((1 + side * level) / 2)) for side in (-1, 1))
+    columns = {
+        "id": problem.ids,
+        "observed": likelihood.values * per_unit,
+        "estimate": problem.scale * marginals.level,
+        "sd": problem.scale * marginals.level_sd,
+        "lower": problem.scale * lower,
+        "upper": problem.scale * upper,
+        "exceedance": marginals.predictor.above(problem.on_predictor_scale(threshold)),
+        "observed_sd": np.where(seen, np.sqrt(marginals.noise_variance) * per_unit, np.nan),
+    }
+    return pd.DataFrame(columns | ({} if regions is None else {"region": regions.names[regions.of_area]}))
+
+
+def _ranks(draws: Floats, level: float) -> dict[str, np.ndarray]:
+    """Each area's median rank and its limits, over the joint draws. The highest area has rank 1."""
+    size, count = draws.shape
+    ranks, places = np.empty((count, size), dtype=np.int32), np.arange(1, size + 1)
+    for ranked, drawn in zip(ranks, draws.T, strict=True):
+        ranked[np.argsort(-drawn)] = places
+    ordered = np.sort(np.ascontiguousarray(ranks.T), axis=1)
+    shares = {"rank": 0.5, "rank_lower": (1 - level) / 2, "rank_upper": (1 + level) / 2}
+    return {name: ordered[:, round(share * (count - 1))].astype(int) for name, share in shares.items()}

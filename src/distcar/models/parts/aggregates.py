@@ -1,0 +1,51 @@
+"""Figures for regions and for the whole map. They come from joint draws, since areas' errors are correlated."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from distcar.arrays import Floats
+from distcar.data.assembly.regions import Regions
+from distcar.posterior.result import Skewed
+
+# A limit's Monte Carlo error is about 1.9 / sqrt(draws) of an sd, and the draws of a large map fill memory.
+FEWEST_DRAWS, MOST_DRAWS, MOST_VALUES_DRAWN = 400, 4000, 20_000_000
+
+
+def draws_for(rows: int) -> int:
+    return int(np.clip(MOST_VALUES_DRAWN // rows, FEWEST_DRAWS, MOST_DRAWS))
+
+
+def membership(regions: Regions | None, rows: int) -> tuple[np.ndarray, sparse.csr_array]:
+    """The names of the regions, then None for the whole map; and a row of indicators for each."""
+    whole = sparse.csr_array(np.ones((1, rows)))
+    if regions is None:
+        return np.array([None]), whole
+    members = sparse.csr_array((np.ones(rows), (regions.of_area, np.arange(rows))))
+    return np.append(regions.names, np.array([None])), sparse.csr_array(sparse.vstack([members, whole]))
+
+
+def regional_levels(
+    regions: Regions | None, weights: Floats, means: Floats, draws: Floats, level: float
+) -> pd.DataFrame:
+    """Weighted means of the areas' levels. `means` are exact, so only the spread is taken from the `draws`."""
+    names, members = membership(regions, len(weights))
+    totals = members @ weights
+    shares = sparse.csr_array(members * weights / np.where(totals > 0, totals, 1.0)[:, None])
+    drawn = Skewed.of(shares @ draws)
+    found = Skewed(shares @ means, drawn.variance, drawn.skewness)
+    table = pd.DataFrame(
+        {
+            "estimate": found.mean,
+            "sd": np.sqrt(found.variance),
+            "lower": found.quantile((1 - level) / 2),
+            "upper": found.quantile((1 + level) / 2),
+        }
+    )
+    # A region of few areas with few cases is too skewed for three moments, which could put a limit below zero.
+    skewed = np.abs(drawn.skewness) > 0.5
+    ends = np.quantile(shares[skewed] @ draws, [(1 - level) / 2, (1 + level) / 2], axis=1)
+    table.loc[skewed, ["lower", "upper"]] = ends.T
+    table[totals == 0] = np.nan
+    table.insert(0, "region", names)
+    return table.assign(areas=(members @ (weights > 0)).astype(int), weight=totals)

@@ -1,0 +1,8 @@
+"""The named terms that a predictor is the sum of."""
+
+from distcar.posterior.terms.base import Term
+from distcar.posterior.terms.fields import Bym2, Field, Intrinsic, Leroux, Sar
+from distcar.posterior.terms.independent import Independent
+from distcar.posterior.terms.regression import Berkson, Penalised, Slopes
+
+__all__ = ["Berkson", "Bym2", "Field", "Independent", "Intrinsic", "Leroux", "Penalised", "Sar", "Slopes", "Term"]
