@@ -36,15 +36,19 @@ class Site:
     def client(self, name="north", **options):
         return Client(self.server.address, self.tokens[name], ca=self.folder / "ca.pem", **options)
 
-    def channel(self):
+    def channel(self, api=grpc, options=()):
+        """A connection of its own, by `grpc` or `grpc.aio`."""
         credentials = grpc.ssl_channel_credentials((self.folder / "ca.pem").read_bytes())
-        return grpc.secure_channel(self.server.address, credentials, [("grpc.enable_http_proxy", 0)])
+        own = [("grpc.enable_http_proxy", 0), ("grpc.use_local_subchannel_pool", 1), *options]
+        return api.secure_channel(self.server.address, credentials, own)
+
+    def metadata(self, name):
+        return [("authorization", f"Bearer {self.tokens[name]}")] if name else []
 
     def call(self, method, request, name="north"):
         """One bare call. A stream is read to its end."""
         with self.channel() as channel:
-            metadata = [("authorization", f"Bearer {self.tokens[name]}")] if name else []
-            answer = getattr(JobServiceStub(channel), method)(request, timeout=120, metadata=metadata)
+            answer = getattr(JobServiceStub(channel), method)(request, timeout=120, metadata=self.metadata(name))
             return list(answer) if isinstance(answer, grpc.Call) else answer
 
     def refusal(self, method, request, name="north"):
@@ -53,7 +57,7 @@ class Site:
         return caught.value
 
 
-def open_site(folder, *flags):
+def open_site(folder, *flags, environment=None):
     authority = trustme.CA()
     authority.cert_pem.write_to_path(folder / "ca.pem")
     certificate = authority.issue_cert("127.0.0.1", "localhost")
@@ -65,8 +69,21 @@ def open_site(folder, *flags):
         folder,
         *("--tls-cert", folder / "cert.pem", "--tls-key", folder / "key.pem", "--tokens", folder / "tokens"),
         *("--data-root", folder / "data", *flags),
+        environment=environment,
     )
     return Site(server, folder, dict(TOKENS))
+
+
+@pytest.fixture(scope="session")
+def new_site(tmp_path_factory):
+    """Makes a site that is not yet started, with these limits."""
+
+    def make(ray, environment=None, **limits):
+        flags = [f"--limit={name}={value}" for name, value in limits.items()]
+        folder = tmp_path_factory.mktemp("site")
+        return open_site(folder, "--ray", ray, "--workers", 1, *flags, environment=environment)
+
+    return make
 
 
 @pytest.fixture(scope="session")
@@ -92,9 +109,8 @@ def site(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def site_without_ray(tmp_path_factory, absent_ray):
+def site_without_ray(new_site, absent_ray):
     """It checks and queues jobs, and never runs one."""
-    limits = [f"--limit={name}={value}" for name, value in LIMITS.items()]
-    site = open_site(tmp_path_factory.mktemp("idle"), "--ray", absent_ray, *limits)
+    site = new_site(absent_ray, **LIMITS)
     with site.server:
         yield site

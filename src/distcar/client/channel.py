@@ -66,12 +66,12 @@ class Channel:
     def close(self) -> None:
         self._channel.close()
 
-    def call(self, attempt: Callable[[], T]) -> T:
-        (answer,) = self.stream(lambda: iter([attempt()]))
+    def call(self, attempt: Callable[[], T], *, while_away: bool = True) -> T:
+        (answer,) = self.stream(lambda: iter([attempt()]), while_away=while_away)
         return answer
 
-    def stream(self, attempt: Callable[[], Iterator[T]]) -> Iterator[T]:
-        """Messages from `attempt`, which is made again while the server is away or asks for patience.
+    def stream(self, attempt: Callable[[], Iterator[T]], *, while_away: bool = True) -> Iterator[T]:
+        """Messages from `attempt`, which is made again while the server asks for patience, and `while_away`.
 
         A server that has never answered is taken to be a wrong address.
         """
@@ -88,7 +88,7 @@ class Channel:
                 trouble_since = trouble_since or time.monotonic()
                 hint = _retry_hint(error)
                 self._reached |= hint is not None
-                worth_waiting = hint is not None or (self._reached and error.code() in _CUT_OFF)
+                worth_waiting = hint is not None or (while_away and self._reached and error.code() in _CUT_OFF)
                 if not worth_waiting or time.monotonic() - trouble_since >= self._patience_seconds:
                     raise self._translate(error, hint) from error
                 if not warned and (hint or time.monotonic() - trouble_since > MOST_PAUSE_SECONDS):

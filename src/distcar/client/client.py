@@ -9,8 +9,6 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Any, Self
 
-import grpc
-
 from distcar.client.channel import Channel, ServerError
 from distcar.errors import CancelledError, DistcarError, FitError, InputError
 from distcar.jobs.folder import result_folder
@@ -75,9 +73,7 @@ class Client:
             return job_from_message(self._call(self._stub.SubmitJob, request, timeout=None).job)
         finally:
             for upload_id in uploads.values():
-                # If this fails the upload expires.
-                with suppress(grpc.RpcError):
-                    self._stub.DeleteUpload(pb.DeleteUploadRequest(upload_id=upload_id), 5, self._metadata)
+                self._delete_upload(upload_id)
 
     def get(self, job_id: str) -> Job:
         return job_from_message(self._call(self._stub.GetJob, pb.GetJobRequest(job_id=job_id)).job)
@@ -157,6 +153,12 @@ class Client:
                 for part in dict.fromkeys([path, *parts]):
                     archive.write(part, part.name)
             return self._send(bundle, path.name)
+
+    def _delete_upload(self, upload_id: str) -> None:
+        """If this fails the upload expires, so a server that is away is not waited for."""
+        request = pb.DeleteUploadRequest(upload_id=upload_id)
+        with suppress(DistcarError):
+            self._channel.call(lambda: self._stub.DeleteUpload(request, 5, self._metadata), while_away=False)
 
     def _send(self, path: Path, name: str) -> str:
         def attempt() -> pb.UploadResponse:

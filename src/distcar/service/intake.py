@@ -4,8 +4,6 @@ import logging
 import secrets
 import threading
 import time
-from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,14 +22,13 @@ from distcar.service.refusals import Refusal, not_found, over_limit, shutting_do
 from distcar.service.scheduler import Scheduler
 from distcar.service.settings import Limits
 from distcar.service.store import Store, Ticket
+from distcar.service.turns import Turns
 from distcar.service.uploads import Uploads
 from distcar.spec import FILE_FIELDS, parse_spec
 from distcar.v1 import spec_pb2
 
-CHECKS_AT_ONCE = 4
-# Larger inputs leave one of those places free, so that a small job is not stuck behind national boundaries.
+# Above this an input is large, and takes its turn as such.
 SMALL_INPUT_BYTES = 2**20
-TURN_POLL_SECONDS = 5.0
 CHECK_SECONDS = 900.0
 MOST_REQUEST_ID_CHARACTERS = 128
 MOST_SPEC_BYTES = 2**20
@@ -46,19 +43,23 @@ class Intake:
     scheduler: Scheduler
     metrics: Metrics
     limits: Limits
-    _checks: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(CHECKS_AT_ONCE))
-    _large_checks: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(CHECKS_AT_ONCE - 1))
+    _turns: Turns = field(default_factory=Turns)
 
-    def submit(self, owner: str, message: spec_pb2.JobSpec, request_id: str, is_awaited: Callable[[], bool]) -> Job:
+    def earlier_job(self, owner: str, request_id: str) -> Job | None:
         if len(request_id) > MOST_REQUEST_ID_CHARACTERS:
             raise InputError(f"A request id has at most {MOST_REQUEST_ID_CHARACTERS} characters.")
-        if first := self.store.job_of_request(owner, request_id):
-            return first
+        return self.store.job_of_request(owner, request_id)
+
+    def read_spec(self, message: spec_pb2.JobSpec) -> dict[str, Any]:
+        """The settings for `submit`, once they have passed every check that needs no file."""
         if message.ByteSize() > MOST_SPEC_BYTES:
             raise over_limit(f"The spec has {message.ByteSize():,} bytes; the limit is {MOST_SPEC_BYTES:,}.")
         settings = settings_from_message(message)
+        check_spec(parse_spec(settings | {name: name for name in FILE_FIELDS if name in settings}), self.limits)
+        return settings
+
+    def submit(self, owner: str, settings: dict[str, Any], request_id: str, given_up: threading.Event) -> Job:
         files = {name: settings[name] for name in FILE_FIELDS if name in settings}
-        check_spec(parse_spec(settings | {name: name for name in files}), self.limits)
         job_id = secrets.token_hex(8)
         folder, added = self.state.job(job_id), False
         with self.scheduler.place_in_queue(owner):
@@ -67,7 +68,7 @@ class Intake:
                     name: self.uploads.place(owner, file, folder.inputs / name) for name, file in files.items()
                 }
                 flush(folder.inputs, folder.path, folder.path.parent)
-                cost = self._check(folder, settings, is_awaited)
+                cost = self._check(owner, folder, settings, given_up)
                 ticket = Ticket(job_id, owner, settings, cost.seconds, cost.memory_bytes, time.time())
                 added = self.store.add_job(ticket, request_id or None)
             finally:
@@ -81,19 +82,14 @@ class Intake:
             raise not_found("job", job_id)
         return job
 
-    def _check(self, folder: JobFolder, settings: dict[str, Any], is_awaited: Callable[[], bool]) -> Checked:
+    def _check(self, owner: str, folder: JobFolder, settings: dict[str, Any], given_up: threading.Event) -> Checked:
         def unwanted() -> bool:
-            return self.scheduler.draining.is_set() or not is_awaited()
+            return self.scheduler.draining.is_set() or given_up.is_set()
 
         large = sum(path.stat().st_size for path in folder.inputs.glob("*/*")) > SMALL_INPUT_BYTES
-        with ExitStack() as turn:
-            for places in (self._large_checks, self._checks) if large else (self._checks,):
-                while not places.acquire(timeout=TURN_POLL_SECONDS):
-                    if unwanted():
-                        raise shutting_down()
-                turn.callback(places.release)
+        with self._turns.take(owner, large, unwanted), self.drivers.lend(folder) as driver:
             started = time.monotonic()
-            verdict = turn.enter_context(self.drivers.lend(folder)).carry_out(
+            verdict = driver.carry_out(
                 Order(folder, settings, self.limits), lambda: unwanted() or time.monotonic() > started + CHECK_SECONDS
             )
         self.metrics.observe_stage("checking the input", time.monotonic() - started)

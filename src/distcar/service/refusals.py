@@ -7,6 +7,8 @@ from grpc import StatusCode
 
 from distcar.errors import DistcarError, InputError
 
+RETRY_HINT_SECONDS = 5.0
+
 
 class Refusal(DistcarError):
     """`reason` is the fixed word that programs can test; `retry_seconds` is set when waiting will help."""

@@ -24,7 +24,7 @@ from distcar.service.logs import log, trace
 from distcar.service.metrics import Metrics
 from distcar.service.model import Cause, Failure, Job, JobProgress, JobState
 from distcar.service.protocol import Crashed, Failed, Finding, Interrupted, Order, Succeeded, Verdict
-from distcar.service.refusals import Refusal, shutting_down
+from distcar.service.refusals import RETRY_HINT_SECONDS, Refusal, shutting_down
 from distcar.service.settings import Limits
 from distcar.service.store import Store, Ticket
 from distcar.service.watchers import Watchers
@@ -33,7 +33,6 @@ from distcar.service.watchers import Watchers
 # counts by how likely that is: five of its driver will do, or ten of the server, or thirty of Ray.
 STRIKES = {"driver": 6, "server": 3, "ray": 1}
 MOST_STRIKES = 30
-RETRY_HINT_SECONDS = 5.0
 PAUSE_SECONDS = 1.0
 
 
@@ -114,6 +113,11 @@ class Scheduler:
             self._queued.pop(job.id, None)
         self._state.job(job.id).remove()
         self._count_ending(job.id, job.kind, JobState.CANCELLED)
+
+    def delete(self, job_id: str) -> None:
+        """Forget a job that has ended, and remove its results."""
+        self._store.delete_job(job_id)
+        self._state.job(job_id).remove()
 
     def drain(self, seconds: float) -> None:
         """Start nothing more, let running jobs go on for a while, and leave the rest queued for the next server."""

@@ -1,54 +1,47 @@
 """Puts the service together, and takes it apart in the reverse order."""
 
 import logging
+import resource
 import signal
-import ssl
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 
 import grpc
-import prometheus_client
-from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_health.v1 import health_pb2_grpc
+from grpc_health.v1.health import SERVICE_NAME as HEALTH_SERVICE
 from grpc_reflection.v1alpha import reflection
 
 from distcar import __version__
-from distcar.errors import InputError
 from distcar.service.api import JobService
 from distcar.service.cluster import Cluster
 from distcar.service.drivers import Drivers
 from distcar.service.folder import StateFolder
 from distcar.service.gate import Gate
+from distcar.service.health import JOB_SERVICE, Health
 from distcar.service.intake import Intake
 from distcar.service.logs import log, log_to_stderr, trace
 from distcar.service.metrics import Metrics
+from distcar.service.ports import EventLoop, grpc_port, most_connections, read_credentials
 from distcar.service.scheduler import Scheduler
-from distcar.service.settings import Settings, is_loopback, split_address
+from distcar.service.scrapes import metrics_port
+from distcar.service.settings import Settings, is_loopback
 from distcar.service.store import Store
-from distcar.service.tokens import Tokens
+from distcar.service.tokens import ANONYMOUS, Tokens
 from distcar.service.uploads import Uploads
-from distcar.v1 import service_pb2, service_pb2_grpc
+from distcar.v1 import service_pb2_grpc
 
-JOB_SERVICE = service_pb2.DESCRIPTOR.services_by_name["JobService"].full_name
-# The name whose health ignores Ray, for probes: without Ray the front end still takes jobs and serves results.
-FRONT_END = "front-end"
 SWEEP_SECONDS = 60.0
-# Besides those that may be watching or waiting for their input to be checked.
-SPARE_THREADS = 100
-CALL_GRACE_SECONDS = 2.0
-
-_OPTIONS = [
-    # Otherwise a second server could bind the same port and take half of the calls.
-    ("grpc.so_reuseport", 0),
-    ("grpc.keepalive_time_ms", 30_000),
-    ("grpc.keepalive_timeout_ms", 20_000),
-    ("grpc.keepalive_permit_without_calls", 1),
-    ("grpc.http2.min_ping_interval_without_data_ms", 5_000),
-    ("grpc.http2.max_pings_without_data", 0),
-]
+# Besides those that may be waiting for their input to be checked.
+SPARE_THREADS = 200
+# A call needs the GIL several times, and by default waits 5 ms each time for any thread that is busy.
+SWITCH_SECONDS = 0.0005
+# The usual limit of 1,024 suits only programs that use select().
+OPEN_FILES = 65_536
 
 
 @dataclass(frozen=True)
@@ -66,6 +59,8 @@ def serve(settings: Settings) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stop.set())
     log_to_stderr()
+    sys.setswitchinterval(SWITCH_SECONDS)
+    _allow_open_files()
     with running_server(settings):
         # The signal may land on another thread, and then wakes no one.
         while not stop.wait(0.2):
@@ -77,7 +72,7 @@ def serve(settings: Settings) -> None:
 @contextmanager
 def running_server(settings: Settings) -> Iterator[Server]:
     """A server that takes calls at once; its jobs wait until Ray is up. It drains on the way out."""
-    tokens, credentials = Tokens(settings.tokens), _credentials(settings)
+    tokens, credentials = Tokens(settings.tokens), read_credentials(settings)
     metrics = Metrics(settings.state)
     cluster = Cluster(settings.ray, settings.workers, metrics)
     limits = settings.limits
@@ -86,30 +81,31 @@ def running_server(settings: Settings) -> Iterator[Server]:
         store = stack.enter_context(closing(Store(state.database, make_room=state.drop_ballast)))
         state.remove_strays(store.job_states(), set(store.uploads_expiring_by(float("inf"))))
         uploads = Uploads(store, state, settings)
-        threads = stack.enter_context(ThreadPoolExecutor(limits.watches + limits.queued_jobs + SPARE_THREADS))
-        server = grpc.server(threads, interceptors=[Gate(tokens, metrics)], options=_OPTIONS)
-        address = _bind(server, settings.listen, credentials)
-        status = health.HealthServicer()
-        health_address = settings.health and _serve_health(settings.health, status, stack)
-        metrics_address = settings.metrics and _serve_metrics(settings.metrics, metrics, stack)
-
         drivers = stack.enter_context(closing(Drivers()))
         scheduler = Scheduler(store, state, drivers, cluster, metrics, limits)
         metrics.watches.set_function(lambda: len(scheduler.watchers))
-        _report_health(status, cluster)
+        stack.enter_context(_every(SWEEP_SECONDS, lambda: _sweep(store, state, uploads, scheduler, settings.keep_days)))
+        intake = Intake(store, state, uploads, drivers, scheduler, metrics, limits)
+        service = JobService(store, state, uploads, intake, scheduler)
+
+        loop = stack.enter_context(closing(EventLoop(limits.queued_jobs + SPARE_THREADS)))
+        health = Health(lambda: store.job(ANONYMOUS, ""), most_connections())
+        loop.start(health.keep_trying())
+        cluster.on_change(lambda: loop.soon(health.set_ray, cluster.broker is not None))
+        gate = Gate(tokens, limits, metrics)
+        add_all = partial(_add_services, service, health)
+        address = stack.enter_context(grpc_port(loop, settings.listen, gate, limits, add_all, credentials))
+        # Health alone and without TLS, which Kubernetes' probes do not speak.
+        add_health = partial(health_pb2_grpc.add_HealthServicer_to_server, health)
+        health_address = settings.health and stack.enter_context(
+            grpc_port(loop, settings.health, gate, limits, add_health)
+        )
+        metrics_address = settings.metrics and stack.enter_context(metrics_port(settings.metrics, metrics.registry))
+
         cluster.start()
         stack.callback(cluster.close)
-        stack.enter_context(_every(SWEEP_SECONDS, lambda: _sweep(store, state, uploads, settings.keep_days)))
-
-        intake = Intake(store, state, uploads, drivers, scheduler, metrics, limits)
-        service = JobService(store, state, uploads, intake, scheduler, limits)
-        service_pb2_grpc.add_JobServiceServicer_to_server(service, server)
-        health_pb2_grpc.add_HealthServicer_to_server(status, server)
-        reflection.enable_server_reflection([JOB_SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
-        server.start()
-        stack.callback(lambda: server.stop(CALL_GRACE_SECONDS).wait())
         stack.callback(scheduler.drain, settings.drain_seconds)
-        stack.callback(status.enter_graceful_shutdown)
+        stack.callback(loop.soon, health.set_draining)
 
         log("listening", address=address, metrics=metrics_address, health=health_address, version=__version__)
         if credentials is None and not is_loopback(address):
@@ -121,66 +117,25 @@ def running_server(settings: Settings) -> Iterator[Server]:
             raise
 
 
-def _credentials(settings: Settings) -> grpc.ServerCredentials | None:
-    if settings.tls_cert is None or settings.tls_key is None:
-        return None
-    try:
-        # gRPC would say only that it cannot bind.
-        ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(settings.tls_cert, settings.tls_key, password="")
-    except OSError as error:
-        raise InputError(
-            f"{settings.tls_cert} and {settings.tls_key} are not a PEM certificate and its unencrypted key ({error})."
-        ) from None
-    return grpc.ssl_server_credentials([(settings.tls_key.read_bytes(), settings.tls_cert.read_bytes())])
+def _allow_open_files() -> None:
+    allowed, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = OPEN_FILES if most == resource.RLIM_INFINITY else min(OPEN_FILES, most)
+    if allowed != resource.RLIM_INFINITY and allowed < wanted:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, most))
 
 
-def _bind(server: grpc.Server, address: str, credentials: grpc.ServerCredentials | None = None) -> str:
-    try:
-        port = server.add_secure_port(address, credentials) if credentials else server.add_insecure_port(address)
-    except RuntimeError:
-        raise InputError(f"Cannot listen on {address}: it is in use, or not this machine's. Choose another.") from None
-    return f"{address.rpartition(':')[0]}:{port}"
+def _add_services(service: JobService, health: Health, server: grpc.aio.Server) -> None:
+    service_pb2_grpc.add_JobServiceServicer_to_server(service, server)
+    health_pb2_grpc.add_HealthServicer_to_server(health, server)
+    reflection.enable_server_reflection([JOB_SERVICE, HEALTH_SERVICE, reflection.SERVICE_NAME], server)
 
 
-def _serve_health(address: str, status: health.HealthServicer, stack: ExitStack) -> str:
-    """Health alone and without TLS, which Kubernetes' probes do not speak."""
-    server = grpc.server(stack.enter_context(ThreadPoolExecutor(4)), options=_OPTIONS)
-    health_pb2_grpc.add_HealthServicer_to_server(status, server)
-    address = _bind(server, address)
-    server.start()
-    stack.callback(lambda: server.stop(None).wait())
-    return address
-
-
-def _serve_metrics(address: str, metrics: Metrics, stack: ExitStack) -> str:
-    host, port = split_address(address)
-    try:
-        server, _ = prometheus_client.start_http_server(port, host, metrics.registry)
-    except OSError as error:
-        raise InputError(f"Cannot serve metrics on {address} ({error.strerror}). Choose another --metrics.") from None
-    stack.callback(server.server_close)
-    stack.callback(server.shutdown)
-    return f"{address.rpartition(':')[0]}:{server.server_port}"
-
-
-def _report_health(status: health.HealthServicer, cluster: Cluster) -> None:
-    answers = health_pb2.HealthCheckResponse
-
-    def update() -> None:
-        for name in ("", JOB_SERVICE):
-            status.set(name, answers.SERVING if cluster.broker else answers.NOT_SERVING)
-
-    status.set(FRONT_END, answers.SERVING)
-    update()
-    cluster.on_change(update)
-
-
-def _sweep(store: Store, state: StateFolder, uploads: Uploads, keep_days: float | None) -> None:
+def _sweep(store: Store, state: StateFolder, uploads: Uploads, scheduler: Scheduler, keep_days: float | None) -> None:
     uploads.expire()
     if keep_days is not None:
         for job_id in store.ended_before(time.time() - keep_days * 86_400):
-            store.delete_job(job_id)
-            state.job(job_id).remove()
+            scheduler.delete(job_id)
             log("job_expired", job_id=job_id)
     state.hold_ballast()
 

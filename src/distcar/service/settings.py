@@ -32,7 +32,10 @@ class Limits:
     queued_jobs: int = 1_000
     queued_jobs_per_client: int = 250
     running_jobs: int = 4
-    watches: int = 400
+    watches: int = 2_000
+    watches_per_client: int = 400
+    calls_per_client: int = 100
+    silence_seconds: int = 60
 
     @classmethod
     def parse(cls, assignments: Iterable[str]) -> "Limits":

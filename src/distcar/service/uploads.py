@@ -9,7 +9,7 @@ import shutil
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -34,6 +34,36 @@ class Upload:
     expires: float
 
 
+class Arrival:
+    """An upload on its way. Its file is open only while a chunk is written, so a silent call holds none."""
+
+    def __init__(self, owner: str, name: str, size_bytes: int, path: Path) -> None:
+        self.owner, self.name, self.size_bytes, self.path = owner, name, size_bytes, path
+        self.kept = False
+        self._digest, self._received = hashlib.sha256(), 0
+
+    def write(self, chunk: bytes) -> None:
+        self._received += len(chunk)
+        if self._received > self.size_bytes:
+            raise self._wrong_size("more")
+        with self.path.open("ab") as file:
+            file.write(chunk)
+        self._digest.update(chunk)
+
+    def finish(self) -> str:
+        """Put it safely on disk, and return its SHA-256."""
+        if self._received < self.size_bytes:
+            raise self._wrong_size("fewer")
+        self.path.touch()
+        flush(self.path, self.path.parent)
+        return self._digest.hexdigest()
+
+    def _wrong_size(self, more_or_fewer: str) -> InputError:
+        return InputError(
+            f"The upload of {self.name} was announced as {self.size_bytes:,} bytes, and {more_or_fewer} arrived."
+        )
+
+
 class Uploads:
     def __init__(self, store: Store, state: StateFolder, settings: Settings) -> None:
         self._store, self._state = store, state
@@ -44,17 +74,23 @@ class Uploads:
         self._arriving: Counter[str] = Counter()
         self._lock = threading.Lock()
 
-    def receive(self, owner: str, name: str, size_bytes: int, chunks: Iterable[bytes]) -> Upload:
+    @contextmanager
+    def receiving(self, owner: str, name: str, size_bytes: int) -> Iterator[Arrival]:
+        """Room for an upload. What has arrived is discarded, unless it has been passed to `keep`."""
         if _NOT_A_NAME.search(name) or len(name.encode()) > MOST_NAME_BYTES:
             raise InputError(f"An upload's name must be a file name with no folders; got {name[:MOST_NAME_BYTES]!r}.")
-        path = self._state.uploads / secrets.token_hex(16)
         with self._room_for(owner, name, size_bytes):
+            arrival = Arrival(owner, name, size_bytes, self._state.uploads / secrets.token_hex(16))
             try:
-                upload = Upload(path.name, _write(path, name, size_bytes, chunks), time.time() + LIFETIME_SECONDS)
-                self._store.add_upload(upload.id, owner, name, size_bytes, upload.expires)
-            except BaseException:
-                path.unlink(missing_ok=True)
-                raise
+                yield arrival
+            finally:
+                if not arrival.kept:
+                    arrival.path.unlink(missing_ok=True)
+
+    def keep(self, arrival: Arrival) -> Upload:
+        upload = Upload(arrival.path.name, arrival.finish(), time.time() + LIFETIME_SECONDS)
+        self._store.add_upload(upload.id, arrival.owner, arrival.name, arrival.size_bytes, upload.expires)
+        arrival.kept = True
         return upload
 
     def delete(self, owner: str, upload_id: str) -> None:
@@ -139,22 +175,6 @@ class Uploads:
         finally:
             with self._lock:
                 self._arriving[owner] -= size_bytes
-
-
-def _write(path: Path, name: str, size_bytes: int, chunks: Iterable[bytes]) -> str:
-    digest, received = hashlib.sha256(), 0
-    with path.open("xb") as file:
-        for chunk in chunks:
-            received += len(chunk)
-            if received > size_bytes:
-                break
-            file.write(chunk)
-            digest.update(chunk)
-    if received != size_bytes:
-        more_or_fewer = "more" if received > size_bytes else "fewer"
-        raise InputError(f"The upload of {name} was announced as {size_bytes:,} bytes, and {more_or_fewer} arrived.")
-    flush(path, path.parent)
-    return digest.hexdigest()
 
 
 def _link_or_copy(source: Path, destination: Path) -> None:
