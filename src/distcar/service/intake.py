@@ -1,5 +1,6 @@
 """From a submitted spec to a queued job. Whatever can be refused is refused here, before any fitting."""
 
+import json
 import logging
 import secrets
 import threading
@@ -12,6 +13,7 @@ from grpc import StatusCode
 from distcar.errors import InputError
 from distcar.service.drivers import Drivers
 from distcar.service.folder import JobFolder, StateFolder, flush
+from distcar.service.holdings import Holdings
 from distcar.service.limits import check_spec
 from distcar.service.logs import log
 from distcar.service.messages import settings_from_message
@@ -39,6 +41,7 @@ class Intake:
     store: Store
     state: StateFolder
     uploads: Uploads
+    holdings: Holdings
     drivers: Drivers
     scheduler: Scheduler
     metrics: Metrics
@@ -63,10 +66,9 @@ class Intake:
         job_id = secrets.token_hex(8)
         folder, added = self.state.job(job_id), False
         with self.scheduler.place_in_queue(owner):
+            self.holdings.open_job(owner, job_id, len(json.dumps(settings, default=str)))
             try:
-                settings |= {
-                    name: self.uploads.place(owner, file, folder.inputs / name) for name, file in files.items()
-                }
+                settings |= {name: self.uploads.place(owner, job_id, name, file) for name, file in files.items()}
                 flush(folder.inputs, folder.path, folder.path.parent)
                 cost = self._check(owner, folder, settings, given_up)
                 ticket = Ticket(job_id, owner, settings, cost.seconds, cost.memory_bytes, time.time())
@@ -74,6 +76,7 @@ class Intake:
             finally:
                 if not added:
                     folder.remove()
+                    self.holdings.release(job_id)
             if added:
                 log("job_submitted", job_id=job_id, client=owner, kind=settings["kind"])
                 self.scheduler.enqueue(ticket)

@@ -20,6 +20,7 @@ from distcar.service.admission import next_to_start
 from distcar.service.cluster import Cluster
 from distcar.service.drivers import Drivers
 from distcar.service.folder import StateFolder
+from distcar.service.holdings import Holdings
 from distcar.service.logs import log, trace
 from distcar.service.metrics import Metrics
 from distcar.service.model import Cause, Failure, Job, JobProgress, JobState
@@ -34,6 +35,8 @@ from distcar.service.watchers import Watchers
 STRIKES = {"driver": 6, "server": 3, "ray": 1}
 MOST_STRIKES = 30
 PAUSE_SECONDS = 1.0
+# How often a running job's checkpoints are counted against its owner.
+RECOUNT_SECONDS = 10.0
 
 
 @dataclass
@@ -43,14 +46,22 @@ class _Run:
     progress: JobProgress = field(default_factory=lambda: JobProgress("", "reading the input"))
     findings: tuple[str, ...] = ()
     heard: float = field(default_factory=time.monotonic)
+    counted: float = field(default_factory=time.monotonic)
 
 
 class Scheduler:
     def __init__(
-        self, store: Store, state: StateFolder, drivers: Drivers, cluster: Cluster, metrics: Metrics, limits: Limits
+        self,
+        store: Store,
+        state: StateFolder,
+        holdings: Holdings,
+        drivers: Drivers,
+        cluster: Cluster,
+        metrics: Metrics,
+        limits: Limits,
     ) -> None:
         self._store, self._state, self._drivers, self._cluster = store, state, drivers, cluster
-        self._metrics, self._limits = metrics, limits
+        self._holdings, self._metrics, self._limits = holdings, metrics, limits
         self.watchers = Watchers()
         self.draining = threading.Event()
         self._lock = threading.Condition()
@@ -97,9 +108,10 @@ class Scheduler:
             return job
         if run := self._running.get(job.id):
             return replace(job, progress=run.progress, findings=run.findings)
-        return replace(
-            job, progress=JobProgress("", "waiting in the queue" if self._cluster.broker else "waiting for Ray")
-        )
+        stage = "waiting in the queue" if self._cluster.broker else "waiting for Ray"
+        if (ticket := self._queued.get(job.id)) and self._is_held_back(ticket):
+            stage = "waiting for you to delete finished jobs"
+        return replace(job, progress=JobProgress("", stage))
 
     def cancel(self, job: Job) -> None:
         if not self._store.end(job.id, JobState.CANCELLED):
@@ -111,13 +123,15 @@ class Scheduler:
             # Its driver must be dead before its files go.
             self._lock.wait_for(lambda: job.id not in self._running, timeout=5)
             self._queued.pop(job.id, None)
-        self._state.job(job.id).remove()
+        self._tidy(job.id, JobState.CANCELLED)
         self._count_ending(job.id, job.kind, JobState.CANCELLED)
 
     def delete(self, job_id: str) -> None:
         """Forget a job that has ended, and remove its results."""
         self._store.delete_job(job_id)
         self._state.job(job_id).remove()
+        self._holdings.release(job_id)
+        self._start_what_can()
 
     def drain(self, seconds: float) -> None:
         """Start nothing more, let running jobs go on for a while, and leave the rest queued for the next server."""
@@ -133,6 +147,8 @@ class Scheduler:
         for job_id, state in states.items():
             if state.final:
                 self._tidy(job_id, state)
+            else:
+                self._holdings.count_job(job_id)
         for ticket in self._store.unfinished():
             if states[ticket.id] is JobState.QUEUED or self._survives(ticket, "server"):
                 self._queued[ticket.id] = ticket
@@ -141,11 +157,16 @@ class Scheduler:
         with self._lock:
             while (broker := self._cluster.broker) and not self.draining.is_set():
                 running = [run.ticket for run in self._running.values()]
-                ticket = next_to_start(self._queued.values(), running, self._limits.running_jobs, self._memory_bytes)
+                ready = [ticket for ticket in self._queued.values() if not self._is_held_back(ticket)]
+                ticket = next_to_start(ready, running, self._limits.running_jobs, self._memory_bytes)
                 if ticket is None:
                     return
                 run = self._running[ticket.id] = _Run(self._queued.pop(ticket.id))
                 threading.Thread(target=self._see_through, args=[run, broker], name="distcar-job", daemon=True).start()
+
+    def _is_held_back(self, ticket: Ticket) -> bool:
+        """A result's size is not known in advance, and a finished fit is never thrown away. So the next one waits."""
+        return self._holdings.has_too_many_results(ticket.owner)
 
     def _see_through(self, run: _Run, broker: str) -> None:
         ticket, again = run.ticket, True
@@ -177,6 +198,9 @@ class Scheduler:
         if isinstance(verdict, Succeeded):
             self._metrics.job_seconds.labels(ticket.settings["kind"]).observe(time.monotonic() - started)
             self._metrics.observe_counts(verdict.counts)
+            self._holdings.count_result(ticket.id)
+        else:
+            self._holdings.count_job(ticket.id)
         return verdict
 
     def _hear(self, run: _Run, news: JobProgress | Finding) -> None:
@@ -186,6 +210,9 @@ class Scheduler:
             now = time.monotonic()
             self._metrics.observe_stage(run.progress.stage, now - run.heard)
             run.progress, run.heard = news, now
+            if now - run.counted > RECOUNT_SECONDS:
+                run.counted = now
+                self._holdings.count_job(run.ticket.id)
         self.watchers.wake(run.ticket.id)
 
     def _record(self, run: _Run, verdict: Verdict | None) -> bool:
@@ -246,6 +273,7 @@ class Scheduler:
     def _tidy(self, job_id: str, state: JobState) -> None:
         folder = self._state.job(job_id)
         folder.keep_only(folder.result) if state is JobState.SUCCEEDED else folder.remove()
+        self._holdings.count_job(job_id)
 
     def _oldest_queued_seconds(self) -> float:
         with self._lock:

@@ -23,6 +23,7 @@ from distcar.service.drivers import Drivers
 from distcar.service.folder import StateFolder
 from distcar.service.gate import Gate
 from distcar.service.health import JOB_SERVICE, Health
+from distcar.service.holdings import Holdings
 from distcar.service.intake import Intake
 from distcar.service.logs import log, log_to_stderr, trace
 from distcar.service.metrics import Metrics
@@ -79,13 +80,14 @@ def running_server(settings: Settings) -> Iterator[Server]:
     with ExitStack() as stack:
         state = stack.enter_context(closing(StateFolder(settings.state)))
         store = stack.enter_context(closing(Store(state.database, make_room=state.drop_ballast)))
-        state.remove_strays(store.job_states(), set(store.uploads_expiring_by(float("inf"))))
-        uploads = Uploads(store, state, settings)
+        state.remove_strays(store.job_states(), store.upload_owners())
+        holdings = Holdings(store, state, limits.held_upload_bytes)
+        uploads = Uploads(store, state, holdings, settings)
         drivers = stack.enter_context(closing(Drivers()))
-        scheduler = Scheduler(store, state, drivers, cluster, metrics, limits)
+        scheduler = Scheduler(store, state, holdings, drivers, cluster, metrics, limits)
         metrics.watches.set_function(lambda: len(scheduler.watchers))
         stack.enter_context(_every(SWEEP_SECONDS, lambda: _sweep(store, state, uploads, scheduler, settings.keep_days)))
-        intake = Intake(store, state, uploads, drivers, scheduler, metrics, limits)
+        intake = Intake(store, state, uploads, holdings, drivers, scheduler, metrics, limits)
         service = JobService(store, state, uploads, intake, scheduler)
 
         loop = stack.enter_context(closing(EventLoop(limits.queued_jobs + SPARE_THREADS)))

@@ -110,6 +110,11 @@ class Store:
     def job_states(self) -> dict[str, JobState]:
         return {row["id"]: JobState(row["state"]) for row in self._read("SELECT id, state FROM jobs")}
 
+    def job_records(self) -> dict[str, tuple[str, int]]:
+        """Each job's owner, and the bytes that its settings take here."""
+        rows = self._read("SELECT id, owner, length(settings) AS size FROM jobs")
+        return {row["id"]: (row["owner"], row["size"]) for row in rows}
+
     def unfinished(self) -> list[Ticket]:
         names = "id, owner, settings, estimated_seconds, estimated_bytes, created"
         rows = self._read(f"SELECT {names} FROM jobs WHERE {_UNFINISHED}")
@@ -166,8 +171,8 @@ class Store:
         rows = self._read("SELECT name FROM uploads WHERE id = ? AND owner = ?", upload_id, owner)
         return rows[0]["name"] if rows else None
 
-    def upload_bytes(self, owner: str) -> int:
-        return int(self._read("SELECT total(size_bytes) FROM uploads WHERE owner = ?", owner)[0][0])
+    def upload_owners(self) -> dict[str, str]:
+        return {row["id"]: row["owner"] for row in self._read("SELECT id, owner FROM uploads")}
 
     def uploads_expiring_by(self, moment: float) -> list[str]:
         return [row["id"] for row in self._read("SELECT id FROM uploads WHERE expires <= ?", moment)]

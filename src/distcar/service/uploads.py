@@ -6,9 +6,7 @@ import os
 import re
 import secrets
 import shutil
-import threading
 import time
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,6 +15,7 @@ from pathlib import Path
 from distcar.data.reading.files import shapefile_parts
 from distcar.errors import InputError
 from distcar.service.folder import BALLAST_BYTES, StateFolder, flush
+from distcar.service.holdings import Holdings
 from distcar.service.refusals import disk_full, not_found, over_limit
 from distcar.service.settings import Settings
 from distcar.service.store import Store
@@ -65,32 +64,33 @@ class Arrival:
 
 
 class Uploads:
-    def __init__(self, store: Store, state: StateFolder, settings: Settings) -> None:
-        self._store, self._state = store, state
+    def __init__(self, store: Store, state: StateFolder, holdings: Holdings, settings: Settings) -> None:
+        self._store, self._state, self._holdings = store, state, holdings
         self._limits = settings.limits
         self._data_root = settings.data_root and settings.data_root.resolve()
         if self._data_root and not self._data_root.is_dir():
             raise InputError(f"--data-root {settings.data_root} is not a folder.")
-        self._arriving: Counter[str] = Counter()
-        self._lock = threading.Lock()
 
     @contextmanager
     def receiving(self, owner: str, name: str, size_bytes: int) -> Iterator[Arrival]:
         """Room for an upload. What has arrived is discarded, unless it has been passed to `keep`."""
         if _NOT_A_NAME.search(name) or len(name.encode()) > MOST_NAME_BYTES:
             raise InputError(f"An upload's name must be a file name with no folders; got {name[:MOST_NAME_BYTES]!r}.")
-        with self._room_for(owner, name, size_bytes):
-            arrival = Arrival(owner, name, size_bytes, self._state.uploads / secrets.token_hex(16))
-            try:
-                yield arrival
-            finally:
-                if not arrival.kept:
-                    arrival.path.unlink(missing_ok=True)
+        if size_bytes < 0:
+            raise InputError(f"The size of {name} cannot be negative.")
+        arrival = Arrival(owner, name, size_bytes, self._state.uploads / secrets.token_hex(16))
+        self._make_room(owner, arrival.path.name, name, size_bytes)
+        try:
+            yield arrival
+        finally:
+            if not arrival.kept:
+                self._discard(arrival.path.name)
 
     def keep(self, arrival: Arrival) -> Upload:
         upload = Upload(arrival.path.name, arrival.finish(), time.time() + LIFETIME_SECONDS)
         self._store.add_upload(upload.id, arrival.owner, arrival.name, arrival.size_bytes, upload.expires)
         arrival.kept = True
+        self._holdings.count_upload(upload.id)
         return upload
 
     def delete(self, owner: str, upload_id: str) -> None:
@@ -101,23 +101,28 @@ class Uploads:
         for upload_id in self._store.uploads_expiring_by(time.time()):
             self._remove(upload_id)
 
-    def place(self, owner: str, file: spec_pb2.InputFile, folder: Path) -> str:
+    def place(self, owner: str, job_id: str, field: str, file: spec_pb2.InputFile) -> str:
         """Give a job its own copy of a file, which will not change before it is resumed, and return its name."""
+        folder = self._state.job(job_id).inputs / field
         folder.mkdir(parents=True)
         if file.WhichOneof("source") == "path":
-            sources = self._under_data_root(file.path)
-            for name, source in sources.items():
-                self._check_size(name, source.stat().st_size)
-                shutil.copyfile(source, folder / name)
+            for name, source in self._under_data_root(file.path).items():
+                self._copy(owner, job_id, source, folder / name)
             name = Path(file.path).name
         else:
             name = self._name(owner, file.upload_id)
             try:
-                _link_or_copy(self._state.uploads / file.upload_id, folder / name)
+                if not _link(self._state.uploads / file.upload_id, folder / name):
+                    self._copy(owner, job_id, self._state.uploads / file.upload_id, folder / name)
             except FileNotFoundError:
                 raise not_found("upload", file.upload_id) from None
         flush(*folder.iterdir(), folder)
+        self._holdings.count_job(job_id)
         return name
+
+    def _copy(self, owner: str, job_id: str, source: Path, destination: Path) -> None:
+        self._make_room(owner, job_id, destination.name, source.stat().st_size)
+        shutil.copyfile(source, destination)
 
     def _under_data_root(self, path: str) -> dict[str, Path]:
         root = self._data_root
@@ -149,38 +154,26 @@ class Uploads:
 
     def _remove(self, upload_id: str) -> None:
         self._store.delete_upload(upload_id)
-        (self._state.uploads / upload_id).unlink(missing_ok=True)
+        self._discard(upload_id)
 
-    def _check_size(self, name: str, size_bytes: int) -> None:
+    def _discard(self, upload_id: str) -> None:
+        (self._state.uploads / upload_id).unlink(missing_ok=True)
+        self._holdings.release(upload_id)
+
+    def _make_room(self, owner: str, holder: str, name: str, size_bytes: int) -> None:
         if size_bytes > self._limits.upload_bytes:
             raise over_limit(f"{name} has {size_bytes:,} bytes; this server's limit is {self._limits.upload_bytes:,}.")
         if size_bytes + BALLAST_BYTES > self._state.free_bytes():
             raise disk_full()
-
-    @contextmanager
-    def _room_for(self, owner: str, name: str, size_bytes: int) -> Iterator[None]:
-        if size_bytes < 0:
-            raise InputError(f"The size of {name} cannot be negative.")
-        self._check_size(name, size_bytes)
-        with self._lock:
-            held = self._store.upload_bytes(owner) + self._arriving[owner] + size_bytes
-            if held > self._limits.held_upload_bytes:
-                raise over_limit(
-                    f"With {name} you would hold {held:,} bytes of uploads; this server's limit is "
-                    f"{self._limits.held_upload_bytes:,}. Delete those that you have submitted."
-                )
-            self._arriving[owner] += size_bytes
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._arriving[owner] -= size_bytes
+        self._holdings.promise(owner, holder, name, size_bytes)
 
 
-def _link_or_copy(source: Path, destination: Path) -> None:
+def _link(source: Path, destination: Path) -> bool:
+    """False if the file system cannot."""
     try:
         os.link(source, destination)
     except OSError as error:
         if error.errno not in (errno.EPERM, errno.EOPNOTSUPP, errno.EXDEV, errno.EMLINK):
             raise
-        shutil.copyfile(source, destination)
+        return False
+    return True
