@@ -25,13 +25,14 @@ from distcar.compute import Compute, Progress
 from distcar.compute.ray_worker import NoWorkersError
 from distcar.data.reading import files
 from distcar.errors import DistcarError, InputError
+from distcar.jobs.cost import machine_memory
 from distcar.jobs.runner import PreparedJob, execute, prepare
 from distcar.service.child import NICENESS, die_with_descendants
 from distcar.service.folder import JobFolder
 from distcar.service.logs import trace
 from distcar.service.model import Cause, Failure, JobProgress
 from distcar.service.protocol import LINE_DOWN, Checked, Failed, Finding, Interrupted, Order, Sender, Succeeded, Verdict
-from distcar.service.refusals import disk_full, is_disk_full
+from distcar.service.refusals import disk_full, is_disk_full, out_of_memory
 from distcar.service.relay import Relay
 from distcar.spec import FILE_FIELDS, SPEC_KINDS, parse_spec
 
@@ -115,7 +116,7 @@ class _Driver:
         if order.broker is None:
             self._checked[order.folder] = prepared
             return Checked(prepared.cost.seconds, prepared.cost.memory_bytes)
-        with closing(Relay(order.broker)) as relay:
+        with closing(Relay(order.broker, order.limits.job_memory_bytes)) as relay:
             compute = Compute(
                 relay,
                 on_progress=self._report,
@@ -148,14 +149,15 @@ def _prepare(order: Order) -> PreparedJob:
     if "from_model" in paths and zipfile.is_zipfile(paths["from_model"]):
         with zipfile.ZipFile(paths["from_model"]) as archive:
             files.check_zip(archive, settings["from_model"], limits)
-    return prepare(parse_spec({**settings, **paths}), limits=limits)
+    memory_bytes = min(order.limits.job_memory_bytes or machine_memory(), machine_memory())
+    return prepare(parse_spec({**settings, **paths}), limits=limits, memory_bytes=memory_bytes)
 
 
 def _describe(error: Exception, folder: JobFolder) -> Failed:
     if is_disk_full(error):
         cause, message = Cause.RESOURCES, str(disk_full())
     elif isinstance(error, MemoryError):
-        cause, message = Cause.RESOURCES, "The server ran out of memory. Use fewer areas, columns or outcomes."
+        cause, message = Cause.RESOURCES, str(out_of_memory("This job"))
     elif isinstance(error, DistcarError):
         cause, message = Cause.INPUT if isinstance(error, InputError) else Cause.FIT, str(error)
     else:

@@ -10,8 +10,10 @@ import psutil
 
 from distcar.service.child import Child
 from distcar.service.folder import JobFolder
+from distcar.service.memory import private_bytes
 from distcar.service.model import JobProgress
-from distcar.service.protocol import LINE_DOWN, Checked, Crashed, Finding, Order, Succeeded, Verdict
+from distcar.service.protocol import LINE_DOWN, Checked, Crashed, Finding, Order, OutOfMemory, Succeeded, Verdict
+from distcar.service.warden import Warden
 
 POLL_SECONDS = 0.1
 MOST_IDLE = 8
@@ -24,6 +26,7 @@ class Driver:
         self._connection = Connection(line.detach())
         self._process: psutil.Process | None = None
         self._initial_bytes = 0
+        self._stopped_for: OutOfMemory | None = None
         self.holds: JobFolder | None = None
         self.sound = True
 
@@ -42,8 +45,8 @@ class Driver:
                     continue
                 message = self._connection.recv()
                 if isinstance(message, int):
-                    self._process = psutil.Process(message)
-                    self._initial_bytes = self._process.memory_info().rss
+                    process = psutil.Process(message)
+                    self._initial_bytes, self._process = private_bytes(process), process
                 elif isinstance(message, JobProgress | Finding):
                     on_news(message)
                 else:
@@ -52,19 +55,30 @@ class Driver:
                     self.sound = order.broker is None or isinstance(message, Succeeded)
                     return message
         except (*LINE_DOWN, psutil.NoSuchProcess):
-            return Crashed()
+            return self._stopped_for or Crashed()
         return None
 
     def is_reusable(self) -> bool:
         if not self.sound or self._process is None or self._connection.poll():
             return False
+        return self.grown_bytes() < MOST_GROWTH_BYTES
+
+    def grown_bytes(self) -> int:
         try:
-            return self._process.memory_info().rss - self._initial_bytes < MOST_GROWTH_BYTES
+            return private_bytes(self._process) - self._initial_bytes if self._process else 0
         except psutil.NoSuchProcess:
-            return False
+            return 0
+
+    def stop(self, verdict: OutOfMemory) -> None:
+        """From another thread: end the order under way with this verdict, and wait until its memory is free."""
+        self._stopped_for = verdict
+        self._end_process()
 
     def kill(self) -> None:
         self._connection.close()
+        self._end_process()
+
+    def _end_process(self) -> None:
         if self._process is not None:
             with suppress(psutil.NoSuchProcess, psutil.TimeoutExpired):
                 self._process.kill()
@@ -72,17 +86,19 @@ class Driver:
 
 
 class Drivers:
-    def __init__(self) -> None:
+    def __init__(self, job_memory_bytes: int | None) -> None:
         self._lock = threading.Lock()
+        self._warden = Warden(job_memory_bytes)
         self._template = Child("distcar.service.driver")
         self._idle: list[Driver] = []
 
     @contextmanager
-    def lend(self, folder: JobFolder) -> Iterator[Driver]:
+    def lend(self, folder: JobFolder, estimated_bytes: int | None = None) -> Iterator[Driver]:
         """The driver that has read this job's input, if there is one. It is killed unless it is left in good order."""
         driver = self._take(folder)
         try:
-            yield driver
+            with self._warden.watch(driver, estimated_bytes):
+                yield driver
         finally:
             reusable = driver.is_reusable()
             with self._lock:
@@ -92,6 +108,7 @@ class Drivers:
                 unwanted.kill()
 
     def close(self) -> None:
+        self._warden.close()
         with self._lock:
             self._template.kill()
             self._template.line.close()

@@ -19,8 +19,8 @@ from distcar.service.logs import log
 from distcar.service.messages import settings_from_message
 from distcar.service.metrics import Metrics
 from distcar.service.model import Cause, Job
-from distcar.service.protocol import Checked, Crashed, Failed, Order
-from distcar.service.refusals import Refusal, not_found, over_limit, shutting_down
+from distcar.service.protocol import Checked, Crashed, Failed, Order, OutOfMemory
+from distcar.service.refusals import RETRY_HINT_SECONDS, Refusal, not_found, out_of_memory, over_limit, shutting_down
 from distcar.service.scheduler import Scheduler
 from distcar.service.settings import Limits
 from distcar.service.store import Store, Ticket
@@ -101,6 +101,12 @@ class Intake:
                 return verdict
             case Failed():
                 raise _refusal(verdict)
+            case OutOfMemory():
+                log("check_out_of_memory", logging.WARNING, client=owner, bytes=verdict.bytes)
+                if not verdict.crowded:
+                    raise out_of_memory(f"Reading the input of the job on {settings['table']}", verdict.bytes)
+                message = f"The server has too little memory free to read {settings['table']} just now. Try again."
+                raise Refusal(StatusCode.RESOURCE_EXHAUSTED, "NO_RESOURCES", message, RETRY_HINT_SECONDS)
             case Crashed():
                 log("check_crashed", logging.ERROR)
                 message = f"The process that was reading {settings['table']} died. Try again, or in another format."

@@ -69,7 +69,15 @@ class Crashed:
     """The driver died without a word."""
 
 
-Verdict = Checked | Succeeded | Failed | Interrupted | Crashed
+@dataclass(frozen=True)
+class OutOfMemory:
+    """The warden stopped the driver as it passed `bytes`. If it was `crowded`, it may fit once others have ended."""
+
+    bytes: int
+    crowded: bool
+
+
+Verdict = Checked | Succeeded | Failed | Interrupted | Crashed | OutOfMemory
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,15 @@ def disk_full() -> Refusal:
     return Refusal(StatusCode.RESOURCE_EXHAUSTED, "DISK_FULL", message)
 
 
+def out_of_memory(what: str, passed_bytes: int | None = None) -> Refusal:
+    amount = "" if passed_bytes is None else f" (over {passed_bytes / 2**20:,.0f} MiB)"
+    message = (
+        f"{what} needs more memory than this server gives to one job{amount}. "
+        "Use fewer areas, columns, trees or outcomes, or ask its administrator for more."
+    )
+    return Refusal(StatusCode.RESOURCE_EXHAUSTED, "NO_RESOURCES", message)
+
+
 def shutting_down() -> Refusal:
     return Refusal(StatusCode.UNAVAILABLE, "SHUTTING_DOWN", "The server is shutting down. Try again shortly.", 2)
 

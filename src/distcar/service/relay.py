@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 from distcar.compute.backend import Pool
 from distcar.compute.ray_worker import NoWorkersError, Outcome, Packer
 from distcar.errors import CancelledError
+from distcar.service.memory import within_memory
 from distcar.service.protocol import LINE_DOWN, Sender
 
 T = TypeVar("T")
@@ -32,7 +33,8 @@ class Relay:
     cancellation.
     """
 
-    def __init__(self, broker: str) -> None:
+    def __init__(self, broker: str, unit_memory_bytes: int | None) -> None:
+        self._unit_memory_bytes = unit_memory_bytes
         self.lost = threading.Event()
         try:
             self._connection = Client(broker)
@@ -51,7 +53,7 @@ class Relay:
         with suppress(IndexError):
             while True:
                 self._send("forget", self._unused.popleft())
-        call, shared = self._packer.pack(unit, args)
+        call, shared = self._packer.pack(within_memory, (self._unit_memory_bytes, unit, *args))
         number = next(self._numbers)
         future: Future[T] = Future()
         self._futures[number] = future

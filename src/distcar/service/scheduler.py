@@ -24,8 +24,8 @@ from distcar.service.holdings import Holdings
 from distcar.service.logs import log, trace
 from distcar.service.metrics import Metrics
 from distcar.service.model import Cause, Failure, Job, JobProgress, JobState
-from distcar.service.protocol import Crashed, Failed, Finding, Interrupted, Order, Succeeded, Verdict
-from distcar.service.refusals import RETRY_HINT_SECONDS, Refusal, shutting_down
+from distcar.service.protocol import Crashed, Failed, Finding, Interrupted, Order, OutOfMemory, Succeeded, Verdict
+from distcar.service.refusals import RETRY_HINT_SECONDS, Refusal, out_of_memory, shutting_down
 from distcar.service.settings import Limits
 from distcar.service.store import Store, Ticket
 from distcar.service.watchers import Watchers
@@ -179,7 +179,7 @@ class Scheduler:
             with self._lock:
                 del self._running[ticket.id]
                 if again and not run.stop.is_set():
-                    self._queued[ticket.id] = ticket
+                    self._queued[ticket.id] = run.ticket
                 self._lock.notify_all()
             self.watchers.wake(ticket.id)
             self._start_what_can()
@@ -191,7 +191,7 @@ class Scheduler:
         self.watchers.wake(ticket.id)
         folder.keep_only(folder.inputs, folder.checkpoints)
         started = time.monotonic()
-        with self._drivers.lend(folder) as driver:
+        with self._drivers.lend(folder, ticket.estimated_bytes) as driver:
             order = Order(folder, ticket.settings, self._limits, broker)
             verdict = driver.carry_out(order, run.stop.is_set, lambda news: self._hear(run, news))
         self._hear(run, run.progress)
@@ -225,6 +225,15 @@ class Scheduler:
             case Failed(failure, trace=where):
                 if where:
                     log("job_error", logging.ERROR, job_id=ticket.id, trace=where)
+                self._end(ticket, JobState.FAILED, failure)
+                return False
+            case OutOfMemory(passed_bytes, crowded):
+                log("job_out_of_memory", logging.WARNING, job_id=ticket.id, bytes=passed_bytes)
+                if crowded:
+                    # Its estimate was too low. With this one it waits for room, and is not stopped again so soon.
+                    run.ticket = replace(ticket, estimated_bytes=2 * passed_bytes)
+                    return self._survives(ticket, "driver")
+                failure = Failure(Cause.RESOURCES, str(out_of_memory("This job", passed_bytes)))
                 self._end(ticket, JobState.FAILED, failure)
                 return False
             case Crashed():

@@ -83,7 +83,7 @@ def running_server(settings: Settings) -> Iterator[Server]:
         state.remove_strays(store.job_states(), store.upload_owners())
         holdings = Holdings(store, state, limits.held_upload_bytes)
         uploads = Uploads(store, state, holdings, settings)
-        drivers = stack.enter_context(closing(Drivers()))
+        drivers = stack.enter_context(closing(Drivers(limits.job_memory_bytes)))
         scheduler = Scheduler(store, state, holdings, drivers, cluster, metrics, limits)
         metrics.watches.set_function(lambda: len(scheduler.watchers))
         stack.enter_context(_every(SWEEP_SECONDS, lambda: _sweep(store, state, uploads, scheduler, settings.keep_days)))

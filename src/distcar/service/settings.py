@@ -32,6 +32,8 @@ class Limits:
     queued_jobs: int = 1_000
     queued_jobs_per_client: int = 250
     running_jobs: int = 4
+    # Without it, a job may take what the machine can spare.
+    job_memory_bytes: int | None = None
     watches: int = 2_000
     watches_per_client: int = 400
     calls_per_client: int = 100
