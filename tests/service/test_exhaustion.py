@@ -138,7 +138,9 @@ def test_a_unit_that_passes_its_memory_fails_and_its_worker_lives_on(site):
 
 def test_results_count_as_held_and_too_many_hold_back_the_next_job(site, client, table):
     with queue_blocked(site, table):
-        first, second = (client.submit(job_spec("forest", table, trees=1000, min_node=1, save_model=True)) for _ in range(2))
+        first, second = (
+            client.submit(job_spec("forest", table, trees=1000, min_node=1, save_model=True)) for _ in range(2)
+        )
     client.wait(first.id)
     result_bytes = sum(file.size_bytes for file in site.call("ListFiles", pb.ListFilesRequest(job_id=first.id)).files)
     with pytest.raises(InputError, match=rf"\({result_bytes:,} of them results\).*distcar jobs delete"):

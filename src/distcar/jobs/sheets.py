@@ -1,7 +1,8 @@
 """Result tables as CSV files in which text stays text, both in a spreadsheet and on the way back."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -15,8 +16,16 @@ def write_sheet(path: Path, table: pd.DataFrame) -> dict[str, str]:
 
 
 def read_sheet(path: Path, kinds: Mapping[str, str]) -> pd.DataFrame:
-    text = [name for name, kind in kinds.items() if kind == "text"]
-    table = pd.read_csv(
+    return _with_text_restored(_read_csv(path, kinds), kinds)
+
+
+def read_sheet_in_batches(path: Path, kinds: Mapping[str, str], rows: int) -> Iterator[pd.DataFrame]:
+    with _read_csv(path, kinds, chunksize=rows) as batches:
+        yield from (_with_text_restored(batch, kinds) for batch in batches if len(batch))
+
+
+def _read_csv(path: Path, kinds: Mapping[str, str], chunksize: int | None = None) -> Any:
+    return pd.read_csv(
         path,
         header=0,
         names=list(kinds),
@@ -25,8 +34,12 @@ def read_sheet(path: Path, kinds: Mapping[str, str]) -> pd.DataFrame:
         na_values=[""],
         skip_blank_lines=False,
         float_precision="round_trip",
+        chunksize=chunksize,
     )
-    for name in text:
+
+
+def _with_text_restored(table: pd.DataFrame, kinds: Mapping[str, str]) -> pd.DataFrame:
+    for name in (name for name, kind in kinds.items() if kind == "text"):
         table[name] = table[name].map(restore_text, na_action="ignore")
     return table
 

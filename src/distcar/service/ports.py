@@ -115,7 +115,6 @@ def read_credentials(settings: Settings) -> grpc.ServerCredentials | None:
 def _options(limits: Limits) -> list[tuple[str, int]]:
     options = _OPTIONS | {
         "grpc.server_handshake_timeout_ms": 1000 * limits.silence_seconds,
-        "grpc.max_connection_idle_ms": 1000 * limits.silence_seconds,
         "grpc.max_allowed_incoming_connections": most_connections(),
         "grpc.max_concurrent_streams": limits.calls_per_client + limits.watches_per_client + SPARE_STREAMS,
     }

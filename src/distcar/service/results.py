@@ -6,7 +6,8 @@ from pathlib import Path
 import pandas as pd
 
 from distcar.errors import InputError
-from distcar.jobs.folder import files_in, read_summary, read_table
+from distcar.jobs.folder import files_in, read_summary
+from distcar.jobs.sheets import read_sheet_in_batches
 from distcar.service.refusals import not_found
 from distcar.v1 import service_pb2
 
@@ -15,14 +16,13 @@ BATCH_ROWS = 500
 
 
 def table_batches(folder: Path, name: str) -> Iterator[service_pb2.ReadTableResponse]:
-    if name not in read_summary(folder)["tables"]:
+    if (columns := read_summary(folder)["tables"].get(name)) is None:
         raise not_found("table of this job named", name)
-    table = read_table(folder, name)
     row_type = service_pb2.ReadTableResponse.DESCRIPTOR.fields_by_name[name].message_type
     assert row_type is not None
-    fields = [field for field in row_type.fields if field.name in table]
-    for start in range(0, len(table), BATCH_ROWS):
-        batch = table.iloc[start : start + BATCH_ROWS]
+    fields = [field for field in row_type.fields if field.name in columns]
+    # Never the whole table, or a client's open streams could fill the front end's memory.
+    for batch in read_sheet_in_batches(folder / f"{name}.csv", columns, BATCH_ROWS):
         response = service_pb2.ReadTableResponse()
         rows = [getattr(response, name).add() for _ in range(len(batch))]
         for field in fields:
