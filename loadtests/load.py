@@ -23,6 +23,7 @@ import psutil
 
 from distcar.client import Client
 from distcar.compute import Compute, Threads
+from distcar.compute.threads import available_cores
 from distcar.errors import DistcarError
 from distcar.jobs.runner import execute, prepare
 from distcar.spec import JobSpec
@@ -43,7 +44,7 @@ def percentiles(seconds: list[float]) -> dict[str, float]:
 def time_status_calls(address: str, token: str, job_id: str, stop: Path, most_seconds: float) -> list[float]:
     """Run in a process of its own, so that the other clients' hold on the GIL is not counted against the server."""
     seconds, deadline = [], time.monotonic() + most_seconds
-    with Client(address, token) as client:
+    with Client(address, token, patience_seconds=0) as client:
         client.get(job_id)
         stop.with_suffix(".ready").touch()
         while not stop.exists() and time.monotonic() < deadline:
@@ -79,6 +80,16 @@ def measure_overhead(client: Client, spec: JobSpec, folder: Path) -> dict[str, f
     return {name: round(statistics.median(seconds), 3) for name, seconds in medians.items()}
 
 
+def measure_floor(specs: dict[str, JobSpec], clients: int) -> dict[str, float]:
+    """A submission returns once its input is checked, so the last of a burst cannot return before all the checks."""
+    started = time.process_time()
+    names = random.Random(0).choices(list(MIX), list(MIX.values()), k=clients)
+    for name in names:
+        prepare(specs[name])
+    seconds = time.process_time() - started
+    return {"one_check": round(seconds / clients, 4), "all_on_every_core": round(seconds / available_cores(), 3)}
+
+
 class Load:
     def __init__(self, server: ServerProcess, specs: dict[str, JobSpec], folder: Path, most_seconds: float) -> None:
         self.server, self.specs, self.folder = server, specs, folder
@@ -87,19 +98,22 @@ class Load:
             for name, spec in specs.items()
         }
         self.most_seconds = most_seconds
-        self.submit_seconds: list[float] = []
+        # Every client makes its first submission at the same moment. Later ones are spread out by the queue.
+        self.first_submit_seconds: list[float] = []
+        self.later_submit_seconds: list[float] = []
         self.job_seconds: list[float] = []
         self.changed: list[str] = []
 
     def be_client(self, token: str, names: list[str], deadline: float) -> None:
         with Client(self.server.address, token, patience_seconds=30) as client:
-            for name in names:
+            for index, name in enumerate(names):
                 if time.monotonic() > deadline:
                     return
                 try:
                     started = time.perf_counter()
                     job = client.submit(self.specs[name])
-                    self.submit_seconds.append(time.perf_counter() - started)
+                    seconds = time.perf_counter() - started
+                    (self.later_submit_seconds if index else self.first_submit_seconds).append(seconds)
                     out = client.fetch(client.wait(job.id).id, self.folder / job.id)
                     self.job_seconds.append(time.perf_counter() - started)
                 except DistcarError as error:
@@ -147,7 +161,9 @@ class Load:
                 "jobs_per_minute": round(60 * len(self.job_seconds) / seconds, 1),
                 "cores_busy_percent": busy,
                 "status_seconds": percentiles(probe.result()),
-                "submit_seconds": percentiles(self.submit_seconds),
+                "submit_seconds": percentiles(self.first_submit_seconds + self.later_submit_seconds),
+                "first_submit_seconds": percentiles(self.first_submit_seconds),
+                "later_submit_seconds": percentiles(self.later_submit_seconds),
                 "job_seconds": percentiles(self.job_seconds),
                 "front_end_mib_by_tenth": [round(front) for front, _ in memory],
                 "whole_service_mib_by_tenth": [round(whole) for _, whole in memory],
@@ -173,7 +189,9 @@ def main() -> None:
             load = Load(server, specs, folder, flags.most_seconds)
             warming = [client.wait(job.id) for job in [client.submit(spec) for spec in specs.values()]]
             overhead = measure_overhead(client, specs["car-forest"], folder)
-            report = load.run(tokens, flags.jobs, warming[0].id) | {"small_job_seconds": overhead}
+            floor = measure_floor(specs, flags.clients)
+            report = load.run(tokens, flags.jobs, warming[0].id)
+            report |= {"first_checks_seconds": floor, "small_job_seconds": overhead}
     print(json.dumps(report, indent=2))
     sys.exit(1 if report["lost_jobs"] or report["changed_results"] else 0)
 

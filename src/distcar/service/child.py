@@ -37,7 +37,8 @@ class Child:
                 stderr=subprocess.STDOUT,
                 pass_fds=[theirs.fileno()],
                 env={**os.environ, **(environment or {})},
-                start_new_session=True,
+                # Not a session of its own: Linux may share the cores evenly between sessions, whatever their niceness.
+                process_group=0,
             )
         threading.Thread(target=self._log_output, args=[module.rpartition(".")[2]], daemon=True).start()
         self._killing = threading.Lock()

@@ -16,6 +16,7 @@ import tempfile
 import threading
 import time
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from dataclasses import fields
 from multiprocessing.connection import Connection
@@ -38,13 +39,13 @@ from distcar.spec import FILE_FIELDS, SPEC_KINDS, parse_spec
 
 PROGRESS_INTERVAL_SECONDS = 0.2
 MOST_MESSAGE_CHARACTERS = 4000
+LAZY_LIBRARIES = ("pyproj", "pyarrow.pandas_compat")
 
 
 def main(line: socket.socket) -> None:
     """The template: fork a driver for each socket that the front end sends. It must never start a thread."""
     _import_ahead()
     gc.freeze()
-    os.nice(NICENESS)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     while True:
         try:
@@ -61,11 +62,14 @@ def main(line: socket.socket) -> None:
 
 
 def _import_ahead() -> None:
-    report = [module.name for module in pkgutil.iter_modules(importlib.import_module("distcar.report").__path__)]
-    for name in [*(f"jobs.{kind}" for kind in SPEC_KINDS), *(f"report.{name}" for name in report)]:
+    """All that a usual job would import, so that its check does not wait for it in each new driver."""
+    names = [*LAZY_LIBRARIES, *(f"distcar.jobs.{kind}" for kind in SPEC_KINDS)]
+    for package in map(importlib.import_module, ("distcar.models", "distcar.report")):
+        names += [module.name for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}.")]
+    for name in names:
         # Only a saving: a module that cannot be imported will fail the job that needs it, and tell its owner.
         with suppress(Exception):
-            importlib.import_module(f"distcar.{name}")
+            importlib.import_module(name)
 
 
 def _become_driver(descriptor: int) -> None:
@@ -90,10 +94,14 @@ class _Driver:
     def serve(self) -> None:
         self._send(os.getpid())
         threading.Thread(target=self._listen, daemon=True).start()
+        # Linux gives each thread its own priority, which cannot be raised again. This one starts now, and keeps it.
+        ahead_of_fits = ThreadPoolExecutor(1)
+        ahead_of_fits.submit(os.getpid).result()
+        os.nice(NICENESS)
         while True:
             order = self._orders.get()
             try:
-                verdict = self._obey(order)
+                verdict = ahead_of_fits.submit(self._obey, order).result() if order.urgent else self._obey(order)
             except NoWorkersError:
                 verdict = Interrupted()
             except Exception as error:

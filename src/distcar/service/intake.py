@@ -92,9 +92,8 @@ class Intake:
         large = sum(path.stat().st_size for path in folder.inputs.glob("*/*")) > SMALL_INPUT_BYTES
         with self._turns.take(owner, large, unwanted), self.drivers.lend(folder) as driver:
             started = time.monotonic()
-            verdict = driver.carry_out(
-                Order(folder, settings, self.limits), lambda: unwanted() or time.monotonic() > started + CHECK_SECONDS
-            )
+            order = Order(folder, settings, self.limits, urgent=not large)
+            verdict = driver.carry_out(order, lambda: unwanted() or time.monotonic() > started + CHECK_SECONDS)
         self.metrics.observe_stage("checking the input", time.monotonic() - started)
         match verdict:
             case Checked():

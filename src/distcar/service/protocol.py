@@ -28,12 +28,16 @@ class Sender:
 
 @dataclass(frozen=True)
 class Order:
-    """To a driver: check a job's input and, if there is a `broker` to reach the workers through, run it."""
+    """To a driver: check a job's input and, if there is a `broker` to reach the workers through, run it.
+
+    An `urgent` order is a short one that a client is waiting for, and does not yield the cores to running jobs.
+    """
 
     folder: JobFolder
     settings: Mapping[str, Any]
     limits: Limits
     broker: str | None = None
+    urgent: bool = False
 
 
 @dataclass(frozen=True)
