@@ -14,7 +14,7 @@ from grpc.aio import ServicerContext
 
 from distcar.errors import InputError
 from distcar.service import results
-from distcar.service.callers import in_thread
+from distcar.service.callers import Lane, in_thread
 from distcar.service.folder import StateFolder
 from distcar.service.gate import caller
 from distcar.service.intake import Intake
@@ -121,7 +121,7 @@ class JobService(service_pb2_grpc.JobServiceServicer):
     ) -> AsyncIterator[pb.ReadTableResponse]:
         folder = await self._result(request.job_id)
         batches = results.table_batches(folder, enum_word(results_pb2.Table.DESCRIPTOR, request.table))
-        while (batch := await _next(batches)) is not None:
+        while (batch := await _next(caller.get().lookups, batches)) is not None:
             yield batch
 
     async def ListFiles(self, request: pb.ListFilesRequest, context: ServicerContext) -> pb.ListFilesResponse:
@@ -132,7 +132,7 @@ class JobService(service_pb2_grpc.JobServiceServicer):
         self, request: pb.DownloadFileRequest, context: ServicerContext
     ) -> AsyncIterator[pb.DownloadFileResponse]:
         chunks = results.file_chunks(await self._result(request.job_id), request.name, request.offset)
-        while (chunk := await _next(chunks)) is not None:
+        while (chunk := await _next(caller.get().transfers, chunks)) is not None:
             yield pb.DownloadFileResponse(chunk=chunk)
 
     async def _job(self, job_id: str) -> Job:
@@ -166,5 +166,5 @@ class JobService(service_pb2_grpc.JobServiceServicer):
         return job_to_message(self.scheduler.with_progress(job))
 
 
-async def _next(parts: Iterator[T]) -> T | None:
-    return await caller.get().transfers.run(lambda: next(parts, None))
+async def _next(lane: Lane, parts: Iterator[T]) -> T | None:
+    return await lane.run(lambda: next(parts, None))

@@ -13,7 +13,7 @@ from distcar.service.settings import Limits
 
 T = TypeVar("T")
 
-# Threads that one client's files and tables may keep busy. Each competes with every other call for the GIL.
+# Threads that one client may keep waiting for the disk. They share the store's one writer with every other client.
 TRANSFER_THREADS = 2
 # Other calls than watches soon end, so their place is worth asking for again sooner.
 CALL_RETRY_SECONDS = 1.0
@@ -44,7 +44,10 @@ class Lane:
 
 @dataclass
 class Caller:
-    """One client, whose calls queue behind each other. Its `lookups` do not wait for its `transfers`."""
+    """One client, whose calls queue behind each other.
+
+    Its `lookups` are short but hold the GIL, so they run one at a time. Its `transfers` mostly wait for the disk.
+    """
 
     name: str
     calls: int = 0
