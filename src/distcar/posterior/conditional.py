@@ -144,6 +144,22 @@ class Conditional:
         rows = combinations @ self._absorbed + share[:, None] * self._design
         return self._sparse.variances(combinations) + self._from_coefficients(rows) + own * (1 - share)
 
+    @property
+    def score(self) -> Floats:
+        """P (sites' values - offset), where P is their precision with every term integrated out.
+
+        A new column x would get the slope x' score / x' P x, with the variance 1 / x' P x.
+        """
+        return self._weights * self._unexplained
+
+    def precision_times(self, columns: Floats) -> Floats:
+        """P columns."""
+        weights, design = self._weights[:, None], self._design
+        if self._effects is not None:
+            nodes = self._sparse.colour(self._sparse.whiten(self._effects.to_nodes(weights * columns)))
+            columns, design = columns - self._effects.to_rows(nodes), design - self._effects.to_rows(self._absorbed)
+        return weights * (columns - design @ (self.covariance @ (self._design.T @ (weights * columns))))
+
     def draw(self, noise: list[np.random.Generator], wanted: Collection[str]) -> tuple[Floats, dict[str, Floats]]:
         """Joint draws, a column from each generator: the coefficients, and the `wanted` terms' effects or PREDICTOR."""
 

@@ -114,6 +114,9 @@ class SparsePosterior:
         white, removed = self._factor.whiten(right), self._removed @ right
         return white.T @ white - removed.T @ removed, white
 
+    def whiten(self, right: Floats) -> Floats:
+        return self._factor.whiten(np.ascontiguousarray(right))
+
     def colour(self, white: Floats) -> Floats:
         """Whitened columns become Covariance right, and standard normal ones become draws."""
         free = self._factor.colour(white)
