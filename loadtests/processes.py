@@ -117,7 +117,7 @@ class ServerProcess:
                 kill(everyone)
 
     def drivers(self) -> list[psutil.Process]:
-        processes = named(family(self.process), "distcar.service.driver")
+        processes = named(family(self.process), "distcar.service.processes.driver")
         # The first is the template, of which the others are forks.
         return processes[1:]
 

@@ -35,7 +35,7 @@ def test_the_demo_leaves_other_results_alone(tmp_path):
 
 
 def test_the_demo_gives_up_if_ray_never_starts(tmp_path, monkeypatch):
-    monkeypatch.setattr("distcar.service.cluster.Cluster._run_broker", lambda self: False)
+    monkeypatch.setattr("distcar.service.processes.cluster.Cluster._run_broker", lambda self: False)
     monkeypatch.setattr("distcar.cli.demo.RAY_PATIENCE_SECONDS", 0.5)
     result = CliRunner().invoke(main, ["demo", "--out", str(tmp_path)])
     assert result.exit_code == 1 and "Ray did not start" in result.stderr

@@ -11,7 +11,7 @@ import pytest
 
 from distcar.client import JobState, ServerError
 from distcar.errors import InputError
-from distcar.service.relay import Relay
+from distcar.service.processes.relay import Relay
 from distcar.v1 import service_pb2 as pb
 from loadtests.processes import family, kill, named, until
 from loadtests.workload import job_spec

@@ -3,9 +3,9 @@ from click.testing import CliRunner
 
 from distcar.cli.main import main
 from distcar.errors import InputError
+from distcar.service.calls.tokens import Tokens
 from distcar.service.refusals import Refusal
 from distcar.service.settings import Limits, Settings
-from distcar.service.tokens import Tokens
 
 
 @pytest.mark.parametrize("listen", ["0.0.0.0:50051", "[::]:50051", "distcar.example:50051"])
@@ -42,7 +42,7 @@ def test_limits_are_read_from_flags():
 
 
 def test_a_token_can_be_replaced_while_the_server_runs(tmp_path, monkeypatch):
-    monkeypatch.setattr("distcar.service.tokens.REREAD_SECONDS", 0)
+    monkeypatch.setattr("distcar.service.calls.tokens.REREAD_SECONDS", 0)
     path, old, new = tmp_path / "tokens", "a" * 16, "b" * 16
     path.write_text(f"# one line for each client\nnorth:{old}\n")
     tokens = Tokens(path)

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from multiprocessing.connection import Connection
 from typing import Any
 
-from distcar.service.folder import JobFolder
 from distcar.service.model import Failure
 from distcar.service.settings import Limits
+from distcar.service.state.folder import JobFolder
 
 # What reading or writing raises when the process at the other end has gone.
 LINE_DOWN = (EOFError, OSError)

@@ -17,23 +17,23 @@ from grpc_health.v1.health import SERVICE_NAME as HEALTH_SERVICE
 from grpc_reflection.v1alpha import reflection
 
 from distcar import __version__
-from distcar.service.api import JobService
-from distcar.service.cluster import Cluster
-from distcar.service.drivers import Drivers
-from distcar.service.folder import StateFolder
-from distcar.service.gate import Gate
-from distcar.service.health import JOB_SERVICE, Health
-from distcar.service.holdings import Holdings
-from distcar.service.intake import Intake
-from distcar.service.logs import log, log_to_stderr, trace
-from distcar.service.metrics import Metrics
-from distcar.service.ports import EventLoop, grpc_port, most_connections, read_credentials
-from distcar.service.scheduler import Scheduler
-from distcar.service.scrapes import metrics_port
+from distcar.service.calls.api import JobCalls
+from distcar.service.calls.gate import Gate
+from distcar.service.calls.health import JOB_SERVICE, Health
+from distcar.service.calls.ports import EventLoop, grpc_port, most_connections, read_credentials
+from distcar.service.calls.tokens import ANONYMOUS, Tokens
+from distcar.service.monitoring.logs import log, log_to_stderr, trace
+from distcar.service.monitoring.metrics import Metrics
+from distcar.service.monitoring.scrapes import metrics_port
+from distcar.service.processes.cluster import Cluster
+from distcar.service.processes.drivers import Drivers
+from distcar.service.scheduling.intake import Intake
+from distcar.service.scheduling.scheduler import Scheduler
 from distcar.service.settings import Settings, is_loopback
-from distcar.service.store import Store
-from distcar.service.tokens import ANONYMOUS, Tokens
-from distcar.service.uploads import Uploads
+from distcar.service.state.folder import StateFolder
+from distcar.service.state.holdings import Holdings
+from distcar.service.state.store import Store
+from distcar.service.state.uploads import Uploads
 from distcar.v1 import service_pb2_grpc
 
 SWEEP_SECONDS = 60.0
@@ -88,7 +88,7 @@ def running_server(settings: Settings) -> Iterator[Server]:
         metrics.watches.set_function(lambda: len(scheduler.watchers))
         stack.enter_context(_every(SWEEP_SECONDS, lambda: _sweep(store, state, uploads, scheduler, settings.keep_days)))
         intake = Intake(store, state, uploads, holdings, drivers, scheduler, metrics, limits)
-        service = JobService(store, state, uploads, intake, scheduler)
+        service = JobCalls(store, state, uploads, intake, scheduler)
 
         loop = stack.enter_context(closing(EventLoop(limits.queued_jobs + SPARE_THREADS)))
         health = Health(lambda: store.job(ANONYMOUS, ""), most_connections())
@@ -127,7 +127,7 @@ def _allow_open_files() -> None:
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, most))
 
 
-def _add_services(service: JobService, health: Health, server: grpc.aio.Server) -> None:
+def _add_services(service: JobCalls, health: Health, server: grpc.aio.Server) -> None:
     service_pb2_grpc.add_JobServiceServicer_to_server(service, server)
     health_pb2_grpc.add_HealthServicer_to_server(health, server)
     reflection.enable_server_reflection([JOB_SERVICE, HEALTH_SERVICE, reflection.SERVICE_NAME], server)

@@ -1,0 +1,1 @@
+"""The gRPC ports, what every call passes through, and the calls themselves."""

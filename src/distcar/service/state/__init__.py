@@ -1,0 +1,1 @@
+"""The state folder: the job store, uploads, and what each client holds."""
