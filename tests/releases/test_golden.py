@@ -7,6 +7,7 @@ differ only where the changelog records a corrected result.
 import numpy as np
 import pytest
 
+from distcar.models.erf.assessment import Assessment
 from tests.releases import cases
 
 SHARE_OF_INTERVAL = 1e-3
@@ -28,6 +29,8 @@ def test_predictions(release, areas, case):
 
 
 @pytest.mark.parametrize("case", cases.ERFS)
-def test_curves_and_risks(release, areas, case):
+def test_curves_and_risks(release, areas, case, monkeypatch):
+    # Intervals are now widened. With that taken out, they are the release's.
+    monkeypatch.setattr(Assessment, "widened", lambda self, problem, posterior: posterior)
     then = cases.read(release / "erfs.csv").query("case == @case")
     assert_close(cases.erf_numbers(case, areas), then, ["value", "lower", "upper"])

@@ -39,7 +39,8 @@ def test_a_result_folder_is_read_and_drawn(release, job):
 
 def test_a_simulation_study_goes_on_from_its_journal(release, tmp_path):
     out = shutil.copytree(release / "simulation", tmp_path / "study")
-    assert CliRunner().invoke(main, cases.simulation(3, out), catch_exceptions=False).exit_code == 0
+    done = CliRunner().invoke(main, cases.simulation(3, out), catch_exceptions=False)
+    assert done.exit_code == 0 and f"was begun by distcar {release.name}" in done.stderr
     then, now = (cases.read(folder / "fits.csv") for folder in (release / "simulation", out))
     # Equal times show that the first fits were not made again.
     pd.testing.assert_frame_equal(now[list(then)].head(len(then)), then)

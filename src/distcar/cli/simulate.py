@@ -5,7 +5,8 @@ from typing import Any
 
 import click
 
-from distcar.cli.display import note, progress_bars, say
+from distcar import __version__
+from distcar.cli.display import note, progress_bars, say, warn
 from distcar.cli.options import ray_options
 from distcar.errors import InputError, suggest
 
@@ -64,6 +65,12 @@ def simulate(
     for text in notes:
         note(text)
     journal = Journal(out.expanduser(), area_map, trees, seed)
+    if journal.begun_by != __version__:
+        warn(
+            f"The study in {out} was begun by distcar {journal.begun_by}. Its fits are kept as they were, though the "
+            "methods or their scoring may have changed since (see the changelog). For one version's figures, choose "
+            "another --out."
+        )
     with open_backend(ray, workers) as backend, progress_bars() as on_progress:
         study = run_study(journal, counts, methods, Compute(backend, on_progress))
     shown = study[["scenario", "exposure", "method", "datasets", "bias", "rmse", "coverage", "width"]]

@@ -109,7 +109,7 @@ def _unlike_where_predicted(target: pd.Series, features: pd.DataFrame) -> Iterat
 
 
 def _determined_exposures(spec: ErfSpec, table: pd.DataFrame) -> Iterator[str]:
-    for exposure in spec.exposure:
+    for exposure in (name for name in spec.exposure if table[name].dtype.kind == "f"):
         others = [name for name in spec.exposure if name != exposure] if spec.joint else []
         known = table[table[exposure].notna()]
         adjusters = known[list(dict.fromkeys([*spec.confounders, *spec.linear, *others]))]

@@ -158,7 +158,7 @@ def _erf(spec: ErfSpec, study: "Study") -> tuple[float, float]:
     # Posterior samples of each area: a few copies of one for every ten trees.
     memory: float = min(fits, FITS_AT_ONCE) * (_areas_bytes(areas, width) + 3 * spec.trees * areas)
     memory += fits * areas * BYTES_PER_RESULT_ROW + _graph_bytes(study, [spec.neighbours or 0])
-    memory += sampled_bytes + min(fits, FITS_AT_ONCE) * _draws_bytes(areas) * bool(spec.region)
+    memory += sampled_bytes + min(fits, FITS_AT_ONCE) * _draws_bytes(areas) * bool(spec.region or spec.counterfactual)
     return questions * sum(each[method] + sampling for method in spec.method), memory
 
 

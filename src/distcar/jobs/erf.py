@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import Any
 
 import pandas as pd
 from scipy.stats import false_discovery_control
@@ -13,9 +14,8 @@ from distcar.jobs.outcome_models import PosedModel, filled_in, fit_all, make_est
 from distcar.jobs.result import Result
 from distcar.models.erf.base import ErfEstimator
 from distcar.models.erf.methods import METHODS
-from distcar.models.parts.covariates import read_covariates
 from distcar.report.erf_findings import erf_findings
-from distcar.spec.erf import ErfSpec, Method, Shape
+from distcar.spec.erf import BY_EXPOSURE, ErfSpec, Method, Shape
 from distcar.spec.outcome import one_each
 
 _ROLES = {
@@ -36,9 +36,11 @@ class ErfPlan:
 def plan(spec: ErfSpec, study: Study) -> ErfPlan:
     """Check every model's input. The graph, the encoded confounders and their bins are made once for them all."""
     increments = one_each(spec.increment or [1.0], "increment", spec.exposure, "exposure")
-    spec, notes = filled_in(spec, study, _ROLES, increment=increments)
+    spec, notes = filled_in(
+        spec, study, _ROLES, increment=increments, modifier=spec.modifier and study.column(spec.modifier, "modifier")
+    )
     graph = study.geography.neighbourhood(spec.neighbours)
-    confounders = read_covariates(study, spec.confounders, spec.linear, "confounder")
+    confounders = _estimator(spec, 0, [0], spec.shape[0], spec.method[0]).read_confounders(study)
     each = range(len(spec.exposure))
     groups = [list(each)] if spec.joint else [[index] for index in each]
     models = []
@@ -55,21 +57,23 @@ def plan(spec: ErfSpec, study: Study) -> ErfPlan:
 
 
 def _estimator(spec: ErfSpec, outcome: int, exposures: list[int], shape: Shape, method: Method) -> ErfEstimator:
-    settings = {}
-    for name in ("exposure", "increment", "error_sd", "measured"):
-        values = one_each(getattr(spec, name), name, spec.exposure, "exposure")
-        applies = getattr(spec, name) and (shape == "berkson" or name in ("exposure", "increment"))
-        settings[name] = [values[index] for index in exposures] if applies else None
+    settings = {"cuts": spec.cuts if shape == "categories" else []}
+    for name in ("exposure", *BY_EXPOSURE):
+        values: list[Any] = one_each(getattr(spec, name), name, spec.exposure, "exposure")
+        applies = getattr(spec, name) and (shape == "berkson" or name not in ("error_sd", "measured"))
+        settings[name] = [values[index] for index in exposures] if applies else []
     return make_estimator(METHODS[method], spec, outcome, shape=shape, **settings)
 
 
 def run(plan: ErfPlan, compute: Compute) -> Result:
     fits, result = fit_all(
-        plan.models, lambda model, fit: erf_findings(model.keys, fit.diagnostics, plan.spec.level), compute
+        plan.models,
+        lambda model, fit: erf_findings(plan.spec.model_dump() | model.keys, fit.diagnostics, fit.tables),
+        compute,
     )
     agreements, disagreements = compare_methods([(model.problem, model.estimator.name, fit) for model, fit in fits])
     dependence = dependence_warnings([model.problem for model, _ in fits], plan.spec.method)
-    tables = {name: table for name, table in result.tables.items() if len(table) or name == "effects"}
+    tables = {name: table for name, table in result.tables.items() if len(table) or name in ("effects", "erf")}
     failed = len(result.diagnostics["failed"])
     return replace(
         result,
@@ -82,9 +86,6 @@ def run(plan: ErfPlan, compute: Compute) -> Result:
 
 def _with_q_values(effects: pd.DataFrame) -> pd.DataFrame:
     """Benjamini and Hochberg's adjustment, over the outcomes and exposures of each method and shape."""
-    effects, adjusted = (
-        effects.copy(),
-        effects.groupby(["method", "shape"])["p_value"].transform(false_discovery_control),
-    )
-    effects.insert(effects.columns.get_loc("shape") + 1, "q_value", adjusted)
+    effects, tested = effects.copy(), effects.dropna(subset="p_value").groupby(["method", "shape"])["p_value"]
+    effects.insert(effects.columns.get_loc("shape") + 1, "q_value", tested.transform(false_discovery_control))
     return effects

@@ -40,9 +40,10 @@ def compare_methods(fits: Sequence[tuple[Problem, str, OutcomeFit]]) -> tuple[li
 
 
 def _curve(fit: OutcomeFit, exposure: str) -> pd.DataFrame:
-    """Without the lowest exposure, where every curve is 1."""
-    curves = fit.tables["erf"]
-    return curves[curves["exposure"] == exposure].iloc[1:]
+    """Without the reference, where every curve is the same. Categories are compared by their effects."""
+    effects, curves = (table[table["exposure"] == exposure] for table in (fit.tables["effects"], fit.tables["erf"]))
+    rows = effects if effects["category"].notna().any() else curves
+    return rows[rows["x"] != rows["reference"]] if rows is curves else rows.dropna(subset="p_value")
 
 
 def _question(problem: Problem) -> tuple[object, ...]:

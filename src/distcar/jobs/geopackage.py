@@ -13,7 +13,14 @@ from distcar.report.contents import Places
 GEOPACKAGE = "results.gpkg"
 LAYER = "areas"
 # Table: prefix of its columns. The other tables are not about areas.
-_AREA_TABLES = {"predictions": "", "risks": "", "estimates": "", "validation": "", "lisa": "lisa_"}
+_AREA_TABLES = {
+    "predictions": "",
+    "risks": "",
+    "estimates": "",
+    "area_burden": "attributable_",
+    "validation": "",
+    "lisa": "lisa_",
+}
 _MODEL_COLUMNS = ("target", "model", "outcome", "exposure", "method", "shape")
 # SQLite takes 2,000 columns in a table.
 _COLUMNS_PER_LAYER = 1900

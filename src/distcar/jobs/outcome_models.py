@@ -7,15 +7,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-import pandas as pd
-
 from distcar.compute import Compute
 from distcar.data.assembly.geography import DEFAULT_NEIGHBOURS
 from distcar.data.assembly.study import Study
 from distcar.errors import FitError
 from distcar.jobs.result import Result
 from distcar.models.parts.outcome_estimator import OutcomeEstimator
-from distcar.models.parts.outcome_fit import OutcomeFit
+from distcar.models.parts.outcome_fit import OutcomeFit, stacked
 from distcar.spec import parse_spec
 from distcar.spec.outcome import BY_OUTCOME, SIZES, OutcomeSpec, one_each
 
@@ -91,7 +89,7 @@ def fit_all(
             # Numbered, since a column's name may not be a legal file name.
             name = diagnostics["fits"][number]["draws"] = f"draws/{number + 1}.nc"
             files[name] = fit.write_draws
-    tables = {name: _stacked([fit.tables[name] for _, fit in fits]) for name in fits[0][1].tables}
+    tables = {name: stacked([fit.tables[name] for _, fit in fits]) for name in fits[0][1].tables}
     warnings = [f"{model.label} could not be fitted, and is missing from the results. {why}" for model, why in failures]
     warnings += dict.fromkeys(warning for _, fit in fits for warning in fit.warnings)
     findings = [finding for model, fit in fits for finding in describe(model, fit)]
@@ -109,7 +107,3 @@ def _fit(
     for finding in describe(model, fit):
         compute.announce(finding)
     return fit
-
-
-def _stacked(tables: list[pd.DataFrame]) -> pd.DataFrame:
-    return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)

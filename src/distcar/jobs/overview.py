@@ -25,6 +25,7 @@ _ROLES = {
     "variance": "sampling variance",
     "covariates": "covariate",
     "weight": "weight",
+    "modifier": "modifier",
     "region": "region",
     "exposure": "exposure",
     "measured": "measured exposure",

@@ -92,7 +92,7 @@ def _from_outcome_model(model: OutcomeEstimator[Any], study: Study | None) -> Co
         if set(study.ids) != set(tables["risks" if is_erf else "estimates"]["id"]):
             raise InputError("These are not the areas that the model was fitted to. Pass the frame that fit was given.")
         if is_erf:
-            tables["exposures"] = exposure_table({name: study.numbers(name, "exposure") for name in spec["exposure"]})
+            tables["exposures"] = exposure_table(study.table[spec["exposure"]])
     return Contents(spec, tables, _areas(study))
 
 

@@ -108,7 +108,7 @@ def _write_results(folder: Path, prepared: PreparedJob, result: Result) -> dict[
     spec, study = prepared.spec, prepared.study
     tables = dict(result.tables)
     if isinstance(spec, ErfSpec):
-        tables["exposures"] = exposure_table({name: study.numbers(name, "exposure") for name in spec.exposure})
+        tables["exposures"] = exposure_table(study.table[spec.exposure])
     graphs = graphs_used(spec, study, result.diagnostics)
     summary: dict[str, Any] = {
         "finished": datetime.now(UTC).isoformat(timespec="seconds"),

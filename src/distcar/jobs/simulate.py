@@ -50,6 +50,7 @@ class Journal:
         if unfinished:
             with self.path.open("r+b") as file:
                 file.truncate(sum(len(line) + 1 for line in lines))
+        self.begun_by = str(begun.get("distcar"))
         self.done = {_key(records): records for records in fits}
 
     def add(self, records: list[dict[str, Any]]) -> None:

@@ -152,13 +152,17 @@ class Conditional:
         """
         return self._weights * self._unexplained
 
-    def precision_times(self, columns: Floats) -> Floats:
-        """P columns."""
-        weights, design = self._weights[:, None], self._design
+    def regress(self, columns: Floats) -> tuple[Floats, Floats]:
+        """What the dense columns leave of these, and P times them."""
+        weights, design, rest = self._weights[:, None], self._design, columns
         if self._effects is not None:
             nodes = self._sparse.colour(self._sparse.whiten(self._effects.to_nodes(weights * columns)))
-            columns, design = columns - self._effects.to_rows(nodes), design - self._effects.to_rows(self._absorbed)
-        return weights * (columns - design @ (self.covariance @ (self._design.T @ (weights * columns))))
+            rest, design = columns - self._effects.to_rows(nodes), design - self._effects.to_rows(self._absorbed)
+        slopes = self.covariance @ (self._design.T @ (weights * rest))
+        return columns - self._design @ slopes, weights * (rest - design @ slopes)
+
+    def precision_times(self, columns: Floats) -> Floats:
+        return self.regress(columns)[1]
 
     def draw(self, noise: list[np.random.Generator], wanted: Collection[str]) -> tuple[Floats, dict[str, Floats]]:
         """Joint draws, a column from each generator: the coefficients, and the `wanted` terms' effects or PREDICTOR."""

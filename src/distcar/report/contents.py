@@ -87,11 +87,13 @@ class Contents:
         return rows
 
 
-def exposure_table(exposures: Mapping[str, Floats]) -> pd.DataFrame:
+def exposure_table(exposures: pd.DataFrame) -> pd.DataFrame:
     """How many areas have each level of exposure, which is drawn under the curves."""
     parts = []
-    for name, values in exposures.items():
-        known = values[np.isfinite(values)]
+    for name, values in exposures.select_dtypes("number").items():
+        known = values.dropna().to_numpy()
         counts, edges = np.histogram(known, bins=int(np.clip(2 * np.sqrt(len(known)), 5, 60)))
         parts.append(pd.DataFrame({"exposure": name, "lower": edges[:-1], "upper": edges[1:], "areas": counts}))
-    return pd.concat(parts, ignore_index=True)
+    return (
+        pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=["exposure", "lower", "upper", "areas"])
+    )

@@ -26,7 +26,8 @@ _LOOKS: dict[str, tuple[str, tuple[float, ...]]] = {
 def forest_plot(title: str, effects: pd.DataFrame, level: float, words: Words) -> Figure:
     """The effects of one exposure: a row for each model, in bands by outcome."""
     several_shapes = effects["shape"].nunique() > 1
-    models = (effects["method"] + ", " + effects["shape"] if several_shapes else effects["method"]).tolist()
+    parts = effects.reindex(columns=["method", *["shape"] * several_shapes, "subgroup", "category"])
+    models = [fit_text(", ".join(row.dropna()), 330) for _, row in parts.iterrows()]
     outcomes = [fit_text(name, 260, bold=True) for name in effects["outcome"]]
     model_left = 24 + max(text_width(name, bold=True) for name in outcomes)
     left, top = model_left + max(map(text_width, models)) + 14, 52
@@ -40,9 +41,9 @@ def forest_plot(title: str, effects: pd.DataFrame, level: float, words: Words) -
     for row in np.flatnonzero(np.cumsum(starts) % 2).tolist():
         axes.marks.append(Area(Box(4, top + ROW * row, FULL_WIDTH - 4, top + ROW * (row + 1)).corners(), "#f4f6f8"))
     first = effects.iloc[0]
-    axes.x_axis(
-        f"{words.effect.capitalize()} for a rise of {short(first['increment'], 6)} in {first['exposure']}", grid=True
-    )
+    per_unit = effects.loc[effects["shape"] != "categories", "increment"]
+    step = f"a rise of {short(per_unit.iloc[0], 6)} in" if len(per_unit) else "each category of"
+    axes.x_axis(f"{words.effect.capitalize()} for {step} {first['exposure']}", grid=True)
     axes.reference(x=words.no_effect)
     axes.marks.append(
         Text(
@@ -63,13 +64,13 @@ def forest_plot(title: str, effects: pd.DataFrame, level: float, words: Words) -
     return Figure(title, FULL_WIDTH, axes.box.bottom + 46, [heading(title, FULL_WIDTH), *axes.marks])
 
 
-def curves(title: str, erf: pd.DataFrame, histogram: pd.DataFrame | None, words: Words) -> Figure:
+def curves(title: str, erf: pd.DataFrame, histogram: pd.DataFrame | None, words: Words, against: str) -> Figure:
     """Each method's curve and band for one outcome, exposure and shape, over the exposure's distribution."""
     across = Scale.over(erf["x"], margin=0.01)
     scale = Scale.over(erf["lower"], erf["upper"], [words.no_effect], log=words.is_ratio)
     left, right = left_margin(scale), HALF_WIDTH - 20
     axes = Axes(Box(left, 52, right, 290), across, scale)
-    axes.y_axis(f"{words.effect.capitalize()} against the lowest exposure")
+    axes.y_axis(f"{words.effect.capitalize()} against {against}")
     axes.reference(y=words.no_effect)
     by_method = {str(method): curve for method, curve in erf.groupby("method", sort=False)}
     for method, curve in by_method.items():
@@ -86,6 +87,32 @@ def curves(title: str, erf: pd.DataFrame, histogram: pd.DataFrame | None, words:
     axes.x_axis(str(erf["exposure"].iloc[0]))
     marks = [heading(title, HALF_WIDTH), *_legend(by_method, 8), *axes.marks]
     return Figure(title, HALF_WIDTH, axes.box.bottom + 46, marks)
+
+
+def by_scale(title: str, scales: pd.DataFrame, words: Words) -> Figure:
+    """Each method's effect, from no further adjustment on the left to the finest on the right."""
+    reaches = [np.inf, *sorted(scales["steps"].dropna().unique(), reverse=True)]
+    scale = Scale.over(scales["lower"], scales["upper"], [words.no_effect], log=words.is_ratio)
+    axes = Axes(Box(left_margin(scale), 52, HALF_WIDTH - 20, 290), Scale(-0.5, len(reaches) - 0.5), scale)
+    axes.y_axis(words.effect.capitalize())
+    axes.reference(y=words.no_effect)
+    by_method = {str(method): rows for method, rows in scales.groupby("method", sort=False)}
+    for number, (method, rows) in enumerate(by_method.items()):
+        places = np.array([reaches.index(steps) for steps in rows["steps"].fillna(np.inf)]) + 0.14 * (
+            number - (len(by_method) - 1) / 2
+        )
+        for place, row in zip(places, rows.itertuples(), strict=True):
+            axes.line(place, [row.lower, row.upper], _look(method)[0])
+        axes.dots(places, rows["rr"], _look(method)[0], 4)
+    left, _, right, bottom = axes.box
+    for (x, _), steps in zip(axes.place(np.arange(len(reaches)), scale.low), reaches, strict=True):
+        axes.marks.append(
+            Text(x, bottom + 13, short(steps, 2) if np.isfinite(steps) else "any", "middle", 11, ink.MUTED)
+        )
+    axes.marks.append(
+        Text((left + right) / 2, bottom + 32, "Areas compared are within this many neighbours of each other", "middle")
+    )
+    return Figure(title, HALF_WIDTH, bottom + 46, [heading(title, HALF_WIDTH), *_legend(by_method, 8), *axes.marks])
 
 
 def convergence(title: str, iterations: pd.DataFrame, tolerance: float, words: Words) -> Figure:

@@ -31,14 +31,21 @@ def _model(contents: Contents) -> Iterator[str]:
         error = f"an sd estimated from measured values ({listing(spec['measured'])})"
     else:
         error = f"sd {listing([short(sd, 6) for sd in spec['error_sd']])}"
+    reference = f"an exposure of {listing(spec['reference'])}" if spec["reference"] else "the median exposure"
+    bands = f"cut at {listing([short(cut, 9) for cut in spec['cuts']])}" if spec["cuts"] else "quartiles of a number"
     shapes = {
         "linear": "linear",
-        "smooth": "a smooth curve (a second-order random walk), shown relative to the lowest exposure",
+        "smooth": f"a smooth curve (a second-order random walk), drawn relative to {reference}",
+        "categories": f"a step for each category or band ({bands})",
         "berkson": f"linear with Berkson error in the exposure, of {error}",
     }
     used = [shapes[shape] for shape in fit["shape"].unique()]
     first, *others = used
     yield f"The exposure-response function was {first}{''.join(f'; in a separate model, {other}' for other in others)}."
+    if spec["modifier"]:
+        yield (
+            f"Each level of {spec['modifier']} had its own intercept and effect, and Wald's test compared the effects."
+        )
 
 
 def _adjustment(contents: Contents) -> Iterator[str]:
@@ -96,13 +103,26 @@ def _rounds(spec: Mapping[str, Any], fits: list[Mapping[str, Any]]) -> str:
 def _inference(contents: Contents) -> Iterator[str]:
     spec, effects = contents.spec, contents.rows("effects")
     yield inference_sentence(contents)
-    level = f"{percent(spec['level'])} credible intervals"
+    yield (
+        "The model's intervals for the exposure were then widened, and never narrowed, by comparing the exposure with "
+        "random ones of the same spatial pattern, which can have no effect on the real outcome."
+    )
+    level = f"{percent(spec['level'])} intervals"
     if effects.empty:
         yield f"Curves are shown with pointwise {level}."
     else:
         rises = [f"{short(rise, 6)} in {name}" for name, rise in zip(spec["exposure"], spec["increment"], strict=True)]
+        per_unit = (effects["shape"] != "categories").any()
         measure = FAMILIES[contents.family].words.effect.capitalize()
-        yield f"{measure}s are for a rise of {listing(rises)}, with {level}."
+        yield (
+            f"{measure}s are {f'for a rise of {listing(rises)}' if per_unit else 'against one category'}, with {level}."
+        )
+        yield "E-values follow VanderWeele and Ding (2017), and robustness values Cinelli and Hazlett (2020)."
         if len(effects[["outcome", "exposure"]].drop_duplicates()) > 1:
             yield "q-values adjust for the number of outcomes and exposures by the method of Benjamini and Hochberg."
+    if spec["counterfactual"]:
+        yield (
+            f"Attributable cases are the fitted cases less those with no exposure above "
+            f"{listing([short(value, 6) for value in spec['counterfactual']])}, with limits from joint posterior draws."
+        )
     yield LIMITS

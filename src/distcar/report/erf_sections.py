@@ -1,5 +1,6 @@
 """What the report shows of an exposure-response job."""
 
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 
 from distcar.posterior.likelihoods import FAMILIES
@@ -15,6 +16,7 @@ from distcar.report.tables import file_tag, shown
 # These keep the page under 10 MB at any size of job.
 MOST_CURVES = 48
 MOST_MAPPED = 8
+_KEYS = ("outcome", "exposure", "method", "shape", "subgroup", "category")
 # The method whose risks are mapped, if there are several.
 METHODS_BY_TRUST = ("debiased", "spar-forest", "glmm", "one-pass")
 
@@ -41,13 +43,18 @@ def _words(contents: Contents) -> Words:
 
 
 def erf_sections(contents: Contents) -> list[Section]:
-    asked = contents.tables["erf"][["outcome", "exposure", "shape"]].drop_duplicates()
+    asked = contents.tables["fit"][["outcome", "exposure", "shape"]].drop_duplicates()
     questions = [_Question(*row) for row in asked.to_numpy()]
     cut = [f"The first {MOST_CURVES} of {len(questions):,} are drawn; erf.csv holds them all."]
     drawn = questions[:MOST_CURVES]
     return [
         Section(f"{_words(contents).effect.capitalize()}s", _effects(contents)),
-        Section("Curves", [*(_curve(contents, one) for one in drawn), *cut * (len(drawn) < len(questions))]),
+        Section(
+            "Curves",
+            [*(curve for one in drawn for curve in _curves(contents, one)), *cut * (len(drawn) < len(questions))],
+        ),
+        Section("Attributable cases", _burden(contents)),
+        Section("Confounders that are not in the table", _sensitivity(contents, drawn)),
         Section("Maps", _maps(contents, questions)),
         Section("Regions", shown(contents.rows("regions"), "regions", "The whole map has no region.")),
         Section("Convergence", _convergence(contents, drawn)),
@@ -70,7 +77,8 @@ def _effects(contents: Contents) -> list[Block]:
         )
         for exposure, rows in effects.groupby("exposure", sort=False)
     ]
-    table = effects[["outcome", "exposure", "method", "shape", "increment"]].assign(
+    keys = [name for name in (*_KEYS, "increment") if name in effects]
+    table = effects[keys].assign(
         **{
             f"{words.effect} ({level} interval)": [
                 interval(row.rr, row.lower, row.upper) for row in effects.itertuples()
@@ -82,24 +90,79 @@ def _effects(contents: Contents) -> list[Block]:
         }
     )
     note = ""
+    if "model_sd" in effects:
+        table["widened by"] = effects["sd"] / effects["model_sd"]
+        table["p for a difference"] = effects["p_difference"].map(probability).replace("", None)
+        note = "The model's own intervals were widened, by the factor shown, to allow for what it leaves in the map. "
     if adjusted:
         table["q"] = effects["q_value"].map(probability)
-        note = (
+        note += (
             "q is p adjusted for the false discovery rate over all outcomes and exposures, within a method and shape."
         )
     numbers = shown(table, "effects", note)
     return [*blocks, *(numbers if len(table) <= 8 else [Section("As a table", numbers, folded=True)])]
 
 
-def _curve(contents: Contents, question: _Question) -> Exhibit:
-    histogram = contents.rows("exposures", exposure=question.exposure)
-    figure = erf_charts.curves(
-        question.title(contents), contents.rows("erf", **asdict(question)), histogram, _words(contents)
-    )
+def _curves(contents: Contents, question: _Question) -> Iterator[Exhibit]:
+    """A curve for each subgroup. Few areas have the lowest exposure, so a band that is relative to it hides the
+    shape."""
+    histogram, rows = contents.rows("exposures", exposure=question.exposure), contents.rows("erf", **asdict(question))
     caption = f"Bands are {percent(contents.spec['level'])} intervals."
     if not histogram.empty:
         caption += " Trust the curve least where areas are few."
-    return Exhibit(f"erf{question.tag(contents)}", figure, caption)
+    against = "the lowest exposure"
+    if contents.spec.get("reference") not in (None, []) and len(rows):
+        against = f"an exposure of {short(rows['reference'].iloc[0], 4)}"
+    elif question.shape == "smooth" and "rr_median" in rows:
+        rows = rows.assign(**{name: rows[f"{name}_median"] for name in ("rr", "lower", "upper")})
+        against = "the median exposure"
+    subgroups = rows.reindex(columns=["subgroup"])["subgroup"].astype(object).where(lambda names: names.notna(), "")
+    for subgroup, curves in rows.groupby(subgroups, sort=False):
+        title = question.title(contents) + f", where {contents.spec.get('modifier')} is {subgroup}" * bool(subgroup)
+        figure = erf_charts.curves(title, curves, histogram, _words(contents), against)
+        yield Exhibit(f"erf{question.tag(contents)}{file_tag(subgroup, subgroups.unique())}", figure, caption)
+
+
+def _burden(contents: Contents) -> list[Block]:
+    burden = contents.rows("burden")
+    if burden.empty:
+        return []
+    caption = (
+        f"The cases that would not occur with no exposure above the counterfactual, if the effect is causal, with "
+        f"{percent(contents.spec['level'])} intervals. area_burden.csv has each area's."
+    )
+    whole, regions = burden[burden["region"].isna()], burden.dropna(subset="region")
+    return [*shown(whole, "burden", caption), Section("By region", shown(regions, "burden", ""), folded=True)]
+
+
+def _sensitivity(contents: Contents, questions: list[_Question]) -> list[Block]:
+    effects = contents.rows("effects")
+    if "e_value" not in effects or effects.empty:
+        return []
+    columns = [*_KEYS, "e_value", "e_value_limit", "robustness_value", "strongest_confounder", "times_strongest"]
+    caption = (
+        "To explain an effect away, a confounder would need a risk ratio of the E-value with both exposure "
+        "and outcome; "
+        "or to explain the robustness value's share of what the model leaves of both; or to move the "
+        "estimate that many "
+        "times as far as the strongest measured confounder does."
+    )
+    figures: list[Block] = [
+        Exhibit(
+            f"scales{question.tag(contents)}",
+            erf_charts.by_scale(f"By spatial scale: {question.title(contents)}", scales, _words(contents)),
+            "From left to right, ever finer spatial variation is adjusted away. A drift suggests a smooth "
+            "confounder, or "
+            "error in the exposure at fine scales. A level line does not rule out a confounder that varies from one "
+            "area to the next.",
+        )
+        for question in questions
+        if len(scales := contents.rows("scales", **asdict(question)))
+    ]
+    return [
+        *shown(effects.dropna(subset="p_value")[columns], "effects", caption),
+        *_folded_if_many(figures, "By spatial scale"),
+    ]
 
 
 def _maps(contents: Contents, questions: list[_Question]) -> list[Block]:
@@ -107,7 +170,7 @@ def _maps(contents: Contents, questions: list[_Question]) -> list[Block]:
     if (areas := contents.areas) is None:
         return ["There are no maps, because the areas have no coordinates or boundaries."]
     first = [
-        next(one for one in questions if one.outcome == name) for name in contents.tables["erf"]["outcome"].unique()
+        next(one for one in questions if one.outcome == name) for name in contents.tables["fit"]["outcome"].unique()
     ]
     words, multiple = _words(contents), short(contents.spec["threshold"], 6)
     is_relative = words.level == "relative risk"

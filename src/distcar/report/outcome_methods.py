@@ -26,6 +26,7 @@ _HYPERPARAMETERS = {
     "spatial_sd": "the spatial effect's sd",
     "area_sd": "the sd of the areas' effects",
     "region_sd": "the sd of the regions' levels",
+    "patch_sd": "the sd of the patches' levels",
     "rho": "the spatial parameter ρ",  # noqa: RUF001
 }
 
@@ -60,6 +61,7 @@ def predictor_sentences(contents: Contents, parts: list[str]) -> Iterator[str]:
         "spatial_sd": f"{field if 'rho' in priors else 'an intrinsic conditional autoregressive'} spatial effect",
         "area_sd": "an independent normal effect for each area",
         "region_sd": f"a normal random level for each region ({spec.get('region')})",
+        "patch_sd": "a normal random level for each patch of the map over which an exposure is constant",
     }
     parts = ["an intercept", *parts, *(text for name, text in effects.items() if name in priors)]
     yield f"The {FAMILIES[contents.family].words.predictor} was {'the sum of ' * (len(parts) > 1)}{listing(parts)}."

@@ -1,16 +1,21 @@
 """Jobs that estimate an exposure-response function."""
 
-from collections.abc import Sequence
-from typing import Literal, Self
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
 
 from distcar.errors import InputError
 from distcar.spec.base import Count, Many
-from distcar.spec.outcome import OutcomeSpec, Trees, one_each, refuse_repeats
+from distcar.spec.outcome import COUNTED, OutcomeSpec, Trees, choose_likelihood, one_each, refuse_repeats
 
 Method = Literal["spar-forest", "debiased", "glmm", "one-pass"]
-Shape = Literal["linear", "smooth", "berkson"]
+Shape = Literal["linear", "smooth", "berkson", "categories"]
+# The settings that are given once, or once for each exposure.
+BY_EXPOSURE = ("increment", "error_sd", "measured", "reference", "counterfactual")
+MEDIAN = "median"
+# A number, a word or the name of a category, which a job file may write without quotes if it is a number.
+Reference = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
 
 
 class ErfSpec(OutcomeSpec):
@@ -24,6 +29,15 @@ class ErfSpec(OutcomeSpec):
     shape: Many[Shape] = Field(["linear"], min_length=1, description="Form of the exposure's effect.")
     increment: Many[PositiveFloat] = Field(
         [], description="Rise in exposure that an effect refers to: one, or one each. Default: 1."
+    )
+    reference: Many[Reference] = Field(
+        [],
+        description="Exposure at which the curve shows no effect, or 'median': one, or one each. Default: the lowest.",
+    )
+    cuts: Many[float] = Field([], description="With --shape categories: where bands begin. Default: the quartiles.")
+    modifier: str | None = Field(None, description="Column of subgroups, each of which gets an effect of its own.")
+    counterfactual: Many[float] = Field(
+        [], description="Count the cases attributable to exposure above this: one, or one each."
     )
     method: Many[Method] = Field(["spar-forest", "debiased"], min_length=1, description="The methods.")
     error_sd: Many[PositiveFloat] = Field([], description="Berkson: sd of each exposure's error.")
@@ -43,13 +57,21 @@ class ErfSpec(OutcomeSpec):
     def _check_together(self) -> Self:
         for setting in ("exposure", "shape", "method"):
             refuse_repeats(getattr(self, setting), setting)
-        for setting in ("increment", "error_sd", "measured"):
+        for setting in BY_EXPOSURE:
             one_each(getattr(self, setting), setting, self.exposure, "exposure")
-        check_error_settings(self.shape, self.error_sd, self.measured)
+        check_shapes(self.shape, vars(self))
         return self
 
 
-def check_error_settings(shapes: Sequence[Shape], error_sd: Sequence[float], measured: Sequence[str]) -> None:
+def check_shapes(shapes: Sequence[Shape], settings: Mapping[str, Any]) -> None:
+    """Refuse settings that the shapes, or the outcome, leave no use for. Those of BY_EXPOSURE are lists."""
+    error_sd, measured = settings["error_sd"], settings["measured"]
+    if settings["cuts"] and "categories" not in shapes:
+        raise InputError("--cuts makes bands of the exposure. Add --shape categories, or leave it out.")
+    if settings["modifier"] and not set(shapes) <= {"linear", "categories"}:
+        raise InputError("--modifier works with --shape linear or categories. Use one of those, or leave it out.")
+    if settings["counterfactual"] and choose_likelihood(settings)[0] not in COUNTED:
+        raise InputError("--counterfactual counts cases, so it needs --expected, --population or --trials.")
     if "berkson" in shapes and bool(error_sd) == bool(measured):
         raise InputError(
             "--shape berkson needs the sd of the exposure's error: give either --error-sd, or --measured with a "

@@ -32,6 +32,7 @@ class _TableEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Table.ValueType
     TABLE_RISKS: _Table.ValueType  # 6
     TABLE_ESTIMATES: _Table.ValueType  # 7
     TABLE_REGIONS: _Table.ValueType  # 8
+    TABLE_BURDEN: _Table.ValueType  # 9
 
 class Table(_Table, metaclass=_TableEnumTypeWrapper):
     """The result tables that can be read as messages. Each message below is a row of the CSV file of that name, with
@@ -47,6 +48,7 @@ TABLE_ERF: Table.ValueType  # 5
 TABLE_RISKS: Table.ValueType  # 6
 TABLE_ESTIMATES: Table.ValueType  # 7
 TABLE_REGIONS: Table.ValueType  # 8
+TABLE_BURDEN: Table.ValueType  # 9
 Global___Table: _TypeAlias = Table  # noqa: Y015
 
 @_typing.final
@@ -187,6 +189,11 @@ class Effect(_message.Message):
     P_VALUE_FIELD_NUMBER: _builtins.int
     Q_VALUE_FIELD_NUMBER: _builtins.int
     MEASURE_FIELD_NUMBER: _builtins.int
+    MODEL_SD_FIELD_NUMBER: _builtins.int
+    E_VALUE_FIELD_NUMBER: _builtins.int
+    CATEGORY_FIELD_NUMBER: _builtins.int
+    SUBGROUP_FIELD_NUMBER: _builtins.int
+    P_DIFFERENCE_FIELD_NUMBER: _builtins.int
     outcome: _builtins.str
     exposure: _builtins.str
     method: _builtins.str
@@ -204,6 +211,14 @@ class Effect(_message.Message):
     """The p-value adjusted for the false discovery rate."""
     measure: _builtins.str
     """What `rr` is: a relative risk, an odds ratio or a difference."""
+    model_sd: _builtins.float
+    """The model's own standard deviation. `sd` also allows for what the model leaves in the map."""
+    e_value: _builtins.float
+    category: _builtins.str
+    """The band of the exposure, and the level of the modifier, that the row is about, if any."""
+    subgroup: _builtins.str
+    p_difference: _builtins.float
+    """The p-value of the test that every subgroup has the same effects."""
     def __init__(
         self,
         *,
@@ -220,15 +235,32 @@ class Effect(_message.Message):
         p_value: _builtins.float | None = ...,
         q_value: _builtins.float | None = ...,
         measure: _builtins.str = ...,
+        model_sd: _builtins.float | None = ...,
+        e_value: _builtins.float | None = ...,
+        category: _builtins.str = ...,
+        subgroup: _builtins.str = ...,
+        p_difference: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_p_value", b"_p_value", "_q_value", b"_q_value", "p_value", b"p_value", "q_value", b"q_value"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_e_value", b"_e_value", "_model_sd", b"_model_sd", "_p_difference", b"_p_difference", "_p_value", b"_p_value", "_q_value", b"_q_value", "e_value", b"e_value", "model_sd", b"model_sd", "p_difference", b"p_difference", "p_value", b"p_value", "q_value", b"q_value"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_p_value", b"_p_value", "_q_value", b"_q_value", "coefficient", b"coefficient", "exposure", b"exposure", "increment", b"increment", "lower", b"lower", "measure", b"measure", "method", b"method", "outcome", b"outcome", "p_value", b"p_value", "q_value", b"q_value", "rr", b"rr", "sd", b"sd", "shape", b"shape", "upper", b"upper"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_e_value", b"_e_value", "_model_sd", b"_model_sd", "_p_difference", b"_p_difference", "_p_value", b"_p_value", "_q_value", b"_q_value", "category", b"category", "coefficient", b"coefficient", "e_value", b"e_value", "exposure", b"exposure", "increment", b"increment", "lower", b"lower", "measure", b"measure", "method", b"method", "model_sd", b"model_sd", "outcome", b"outcome", "p_difference", b"p_difference", "p_value", b"p_value", "q_value", b"q_value", "rr", b"rr", "sd", b"sd", "shape", b"shape", "subgroup", b"subgroup", "upper", b"upper"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__e_value: _TypeAlias = _typing.Literal["e_value"]  # noqa: Y015
+    _WhichOneofArgType__e_value: _TypeAlias = _typing.Literal["_e_value", b"_e_value"]  # noqa: Y015
+    _WhichOneofReturnType__model_sd: _TypeAlias = _typing.Literal["model_sd"]  # noqa: Y015
+    _WhichOneofArgType__model_sd: _TypeAlias = _typing.Literal["_model_sd", b"_model_sd"]  # noqa: Y015
+    _WhichOneofReturnType__p_difference: _TypeAlias = _typing.Literal["p_difference"]  # noqa: Y015
+    _WhichOneofArgType__p_difference: _TypeAlias = _typing.Literal["_p_difference", b"_p_difference"]  # noqa: Y015
     _WhichOneofReturnType__p_value: _TypeAlias = _typing.Literal["p_value"]  # noqa: Y015
     _WhichOneofArgType__p_value: _TypeAlias = _typing.Literal["_p_value", b"_p_value"]  # noqa: Y015
     _WhichOneofReturnType__q_value: _TypeAlias = _typing.Literal["q_value"]  # noqa: Y015
     _WhichOneofArgType__q_value: _TypeAlias = _typing.Literal["_q_value", b"_q_value"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__e_value) -> _WhichOneofReturnType__e_value | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__model_sd) -> _WhichOneofReturnType__model_sd | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__p_difference) -> _WhichOneofReturnType__p_difference | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__p_value) -> _WhichOneofReturnType__p_value | None: ...
     @_typing.overload
@@ -238,7 +270,7 @@ Global___Effect: _TypeAlias = Effect  # noqa: Y015
 
 @_typing.final
 class ErfPoint(_message.Message):
-    """The relative risk at exposure `x`, against the lowest exposure."""
+    """The effect of exposure `x`, against the reference: by default the lowest exposure."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -251,6 +283,8 @@ class ErfPoint(_message.Message):
     LOWER_FIELD_NUMBER: _builtins.int
     UPPER_FIELD_NUMBER: _builtins.int
     MEASURE_FIELD_NUMBER: _builtins.int
+    REFERENCE_FIELD_NUMBER: _builtins.int
+    SUBGROUP_FIELD_NUMBER: _builtins.int
     outcome: _builtins.str
     exposure: _builtins.str
     method: _builtins.str
@@ -261,6 +295,9 @@ class ErfPoint(_message.Message):
     upper: _builtins.float
     measure: _builtins.str
     """What `rr` is: a relative risk, an odds ratio or a difference."""
+    reference: _builtins.float
+    """The exposure that the curve is relative to."""
+    subgroup: _builtins.str
     def __init__(
         self,
         *,
@@ -273,12 +310,16 @@ class ErfPoint(_message.Message):
         lower: _builtins.float = ...,
         upper: _builtins.float = ...,
         measure: _builtins.str = ...,
+        reference: _builtins.float | None = ...,
+        subgroup: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_reference", b"_reference", "reference", b"reference"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["exposure", b"exposure", "lower", b"lower", "measure", b"measure", "method", b"method", "outcome", b"outcome", "rr", b"rr", "shape", b"shape", "upper", b"upper", "x", b"x"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_reference", b"_reference", "exposure", b"exposure", "lower", b"lower", "measure", b"measure", "method", b"method", "outcome", b"outcome", "reference", b"reference", "rr", b"rr", "shape", b"shape", "subgroup", b"subgroup", "upper", b"upper", "x", b"x"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__reference: _TypeAlias = _typing.Literal["reference"]  # noqa: Y015
+    _WhichOneofArgType__reference: _TypeAlias = _typing.Literal["_reference", b"_reference"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__reference) -> _WhichOneofReturnType__reference | None: ...
 
 Global___ErfPoint: _TypeAlias = ErfPoint  # noqa: Y015
 
@@ -431,3 +472,55 @@ class RegionEstimate(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___RegionEstimate: _TypeAlias = RegionEstimate  # noqa: Y015
+
+@_typing.final
+class Burden(_message.Message):
+    """The cases attributable to exposure above the counterfactual, and their fraction of all cases."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OUTCOME_FIELD_NUMBER: _builtins.int
+    EXPOSURE_FIELD_NUMBER: _builtins.int
+    METHOD_FIELD_NUMBER: _builtins.int
+    SHAPE_FIELD_NUMBER: _builtins.int
+    REGION_FIELD_NUMBER: _builtins.int
+    CASES_FIELD_NUMBER: _builtins.int
+    LOWER_FIELD_NUMBER: _builtins.int
+    UPPER_FIELD_NUMBER: _builtins.int
+    FRACTION_FIELD_NUMBER: _builtins.int
+    FRACTION_LOWER_FIELD_NUMBER: _builtins.int
+    FRACTION_UPPER_FIELD_NUMBER: _builtins.int
+    outcome: _builtins.str
+    exposure: _builtins.str
+    method: _builtins.str
+    shape: _builtins.str
+    region: _builtins.str
+    """Empty for the whole map."""
+    cases: _builtins.float
+    lower: _builtins.float
+    upper: _builtins.float
+    fraction: _builtins.float
+    fraction_lower: _builtins.float
+    fraction_upper: _builtins.float
+    def __init__(
+        self,
+        *,
+        outcome: _builtins.str = ...,
+        exposure: _builtins.str = ...,
+        method: _builtins.str = ...,
+        shape: _builtins.str = ...,
+        region: _builtins.str = ...,
+        cases: _builtins.float = ...,
+        lower: _builtins.float = ...,
+        upper: _builtins.float = ...,
+        fraction: _builtins.float = ...,
+        fraction_lower: _builtins.float = ...,
+        fraction_upper: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cases", b"cases", "exposure", b"exposure", "fraction", b"fraction", "fraction_lower", b"fraction_lower", "fraction_upper", b"fraction_upper", "lower", b"lower", "method", b"method", "outcome", b"outcome", "region", b"region", "shape", b"shape", "upper", b"upper"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Burden: _TypeAlias = Burden  # noqa: Y015

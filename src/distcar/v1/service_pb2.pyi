@@ -608,6 +608,7 @@ class ReadTableResponse(_message.Message):
     RISKS_FIELD_NUMBER: _builtins.int
     ESTIMATES_FIELD_NUMBER: _builtins.int
     REGIONS_FIELD_NUMBER: _builtins.int
+    BURDEN_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def predictions(self) -> _containers.RepeatedCompositeFieldContainer[_results_pb2.Prediction]: ...
     @_builtins.property
@@ -624,6 +625,8 @@ class ReadTableResponse(_message.Message):
     def estimates(self) -> _containers.RepeatedCompositeFieldContainer[_results_pb2.AreaEstimate]: ...
     @_builtins.property
     def regions(self) -> _containers.RepeatedCompositeFieldContainer[_results_pb2.RegionEstimate]: ...
+    @_builtins.property
+    def burden(self) -> _containers.RepeatedCompositeFieldContainer[_results_pb2.Burden]: ...
     def __init__(
         self,
         *,
@@ -635,10 +638,11 @@ class ReadTableResponse(_message.Message):
         risks: _abc.Iterable[_results_pb2.Risk] | None = ...,
         estimates: _abc.Iterable[_results_pb2.AreaEstimate] | None = ...,
         regions: _abc.Iterable[_results_pb2.RegionEstimate] | None = ...,
+        burden: _abc.Iterable[_results_pb2.Burden] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["effects", b"effects", "erf", b"erf", "estimates", b"estimates", "parameters", b"parameters", "predictions", b"predictions", "regions", b"regions", "risks", b"risks", "scores", b"scores"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["burden", b"burden", "effects", b"effects", "erf", b"erf", "estimates", b"estimates", "parameters", b"parameters", "predictions", b"predictions", "regions", b"regions", "risks", b"risks", "scores", b"scores"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -163,6 +163,7 @@ class _ShapeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Shape.ValueType
     SHAPE_LINEAR: _Shape.ValueType  # 1
     SHAPE_SMOOTH: _Shape.ValueType  # 2
     SHAPE_BERKSON: _Shape.ValueType  # 3
+    SHAPE_CATEGORIES: _Shape.ValueType  # 4
 
 class Shape(_Shape, metaclass=_ShapeEnumTypeWrapper): ...
 
@@ -170,6 +171,7 @@ SHAPE_UNSPECIFIED: Shape.ValueType  # 0
 SHAPE_LINEAR: Shape.ValueType  # 1
 SHAPE_SMOOTH: Shape.ValueType  # 2
 SHAPE_BERKSON: Shape.ValueType  # 3
+SHAPE_CATEGORIES: Shape.ValueType  # 4
 Global___Shape: _TypeAlias = Shape  # noqa: Y015
 
 class _Method:
@@ -716,6 +718,10 @@ class ErfSpec(_message.Message):
     SE_FIELD_NUMBER: _builtins.int
     VARIANCE_FIELD_NUMBER: _builtins.int
     FAMILY_FIELD_NUMBER: _builtins.int
+    REFERENCE_FIELD_NUMBER: _builtins.int
+    CUTS_FIELD_NUMBER: _builtins.int
+    MODIFIER_FIELD_NUMBER: _builtins.int
+    COUNTERFACTUAL_FIELD_NUMBER: _builtins.int
     joint: _builtins.bool
     """Put all the exposures in one model."""
     spatial: Global___SpatialPrior.ValueType
@@ -738,6 +744,8 @@ class ErfSpec(_message.Message):
     """With the pymc engine: draws kept from each chain. Default: 1000."""
     family: Global___Family.ValueType
     """The outcome's distribution, if the fields above leave a choice."""
+    modifier: _builtins.str
+    """Column of subgroups, each of which gets an effect of its own."""
     @_builtins.property
     def study(self) -> Global___Study: ...
     @_builtins.property
@@ -812,6 +820,20 @@ class ErfSpec(_message.Message):
     def variance(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """For a survey estimate: its sampling variance, in place of se."""
 
+    @_builtins.property
+    def reference(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Exposure at which the curve shows no effect, as a number, "median" or a category: one, or one each. Default: the
+        lowest.
+        """
+
+    @_builtins.property
+    def cuts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """With SHAPE_CATEGORIES: where bands begin. Default: the quartiles."""
+
+    @_builtins.property
+    def counterfactual(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Count the cases attributable to exposure above this: one, or one each."""
+
     def __init__(
         self,
         *,
@@ -845,10 +867,14 @@ class ErfSpec(_message.Message):
         se: _abc.Iterable[_builtins.str] | None = ...,
         variance: _abc.Iterable[_builtins.str] | None = ...,
         family: Global___Family.ValueType = ...,
+        reference: _abc.Iterable[_builtins.str] | None = ...,
+        cuts: _abc.Iterable[_builtins.float] | None = ...,
+        modifier: _builtins.str | None = ...,
+        counterfactual: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_chains", b"_chains", "_draws", b"_draws", "_iterations", b"_iterations", "_joint", b"_joint", "_neighbours", b"_neighbours", "_threshold", b"_threshold", "_tolerance", b"_tolerance", "_trees", b"_trees", "chains", b"chains", "draws", b"draws", "iterations", b"iterations", "joint", b"joint", "neighbours", b"neighbours", "study", b"study", "threshold", b"threshold", "tolerance", b"tolerance", "trees", b"trees"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_chains", b"_chains", "_draws", b"_draws", "_iterations", b"_iterations", "_joint", b"_joint", "_modifier", b"_modifier", "_neighbours", b"_neighbours", "_threshold", b"_threshold", "_tolerance", b"_tolerance", "_trees", b"_trees", "chains", b"chains", "draws", b"draws", "iterations", b"iterations", "joint", b"joint", "modifier", b"modifier", "neighbours", b"neighbours", "study", b"study", "threshold", b"threshold", "tolerance", b"tolerance", "trees", b"trees"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_chains", b"_chains", "_draws", b"_draws", "_iterations", b"_iterations", "_joint", b"_joint", "_neighbours", b"_neighbours", "_threshold", b"_threshold", "_tolerance", b"_tolerance", "_trees", b"_trees", "censored_below", b"censored_below", "chains", b"chains", "confounders", b"confounders", "draws", b"draws", "engine", b"engine", "error_sd", b"error_sd", "expected", b"expected", "exposure", b"exposure", "family", b"family", "increment", b"increment", "iterations", b"iterations", "joint", b"joint", "linear", b"linear", "measured", b"measured", "method", b"method", "min_node", b"min_node", "mtry", b"mtry", "neighbours", b"neighbours", "outcome", b"outcome", "population", b"population", "prior", b"prior", "se", b"se", "shape", b"shape", "spatial", b"spatial", "study", b"study", "threshold", b"threshold", "tolerance", b"tolerance", "trees", b"trees", "trials", b"trials", "variance", b"variance"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_chains", b"_chains", "_draws", b"_draws", "_iterations", b"_iterations", "_joint", b"_joint", "_modifier", b"_modifier", "_neighbours", b"_neighbours", "_threshold", b"_threshold", "_tolerance", b"_tolerance", "_trees", b"_trees", "censored_below", b"censored_below", "chains", b"chains", "confounders", b"confounders", "counterfactual", b"counterfactual", "cuts", b"cuts", "draws", b"draws", "engine", b"engine", "error_sd", b"error_sd", "expected", b"expected", "exposure", b"exposure", "family", b"family", "increment", b"increment", "iterations", b"iterations", "joint", b"joint", "linear", b"linear", "measured", b"measured", "method", b"method", "min_node", b"min_node", "modifier", b"modifier", "mtry", b"mtry", "neighbours", b"neighbours", "outcome", b"outcome", "population", b"population", "prior", b"prior", "reference", b"reference", "se", b"se", "shape", b"shape", "spatial", b"spatial", "study", b"study", "threshold", b"threshold", "tolerance", b"tolerance", "trees", b"trees", "trials", b"trials", "variance", b"variance"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__chains: _TypeAlias = _typing.Literal["chains"]  # noqa: Y015
     _WhichOneofArgType__chains: _TypeAlias = _typing.Literal["_chains", b"_chains"]  # noqa: Y015
@@ -858,6 +884,8 @@ class ErfSpec(_message.Message):
     _WhichOneofArgType__iterations: _TypeAlias = _typing.Literal["_iterations", b"_iterations"]  # noqa: Y015
     _WhichOneofReturnType__joint: _TypeAlias = _typing.Literal["joint"]  # noqa: Y015
     _WhichOneofArgType__joint: _TypeAlias = _typing.Literal["_joint", b"_joint"]  # noqa: Y015
+    _WhichOneofReturnType__modifier: _TypeAlias = _typing.Literal["modifier"]  # noqa: Y015
+    _WhichOneofArgType__modifier: _TypeAlias = _typing.Literal["_modifier", b"_modifier"]  # noqa: Y015
     _WhichOneofReturnType__neighbours: _TypeAlias = _typing.Literal["neighbours"]  # noqa: Y015
     _WhichOneofArgType__neighbours: _TypeAlias = _typing.Literal["_neighbours", b"_neighbours"]  # noqa: Y015
     _WhichOneofReturnType__threshold: _TypeAlias = _typing.Literal["threshold"]  # noqa: Y015
@@ -874,6 +902,8 @@ class ErfSpec(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__iterations) -> _WhichOneofReturnType__iterations | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__joint) -> _WhichOneofReturnType__joint | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__modifier) -> _WhichOneofReturnType__modifier | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__neighbours) -> _WhichOneofReturnType__neighbours | None: ...
     @_typing.overload

@@ -32,7 +32,7 @@ def test_every_family_method_and_shape_finds_the_effect_in_its_own_measure(famil
     model = fit(method, family, *outcomes(12), shape=shape, **SHAPES[shape])
     (rise,), is_difference = model.result_.diagnostics["rises"], MEASURES[family] == "difference"
     effect, lower, upper = (
-        rise[key] / 1000 if is_difference else np.log(rise[key]) for key in ("effect", "lower", "upper")
+        rise[key] / 1000 if is_difference else np.log(rise[key]) for key in ("rr", "lower", "upper")
     )
     truth = EFFECT * (rise.get("rise") or rise["to"] - rise["from"])
     assert abs(effect - truth) < 3 * (upper - lower) / 3.92 < 1.2 * truth

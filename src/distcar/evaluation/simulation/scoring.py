@@ -20,8 +20,8 @@ MEASURES = ("bias", "rmse", "coverage", "width")
 def score(area_map: Map, name: str, dataset: int, method: str, trees: int, seed: int) -> list[dict[str, Any]]:
     """A unit of work: both exposures in one model, and a record for each.
 
-    The measures are the paper's, averaged over the areas, of the log ERF as distcar reports it: relative to the
-    lowest exposure. A fit that fails is recorded as such.
+    The measures are the paper's, averaged over the areas, of the log ERF as the report draws it: a line relative to
+    the lowest exposure, and a curve relative to the median. A fit that fails is recorded as such.
     """
     scenario = SCENARIOS[name]
     with one_blas_thread():
@@ -32,6 +32,7 @@ def score(area_map: Map, name: str, dataset: int, method: str, trees: int, seed:
         exposure=EXPOSURES,
         confounders=CONFOUNDERS,
         shape="linear" if scenario.curve == "linear" else "smooth",
+        reference=None if scenario.curve == "linear" else "median",
         seed=dataset,
     )
     if "trees" in estimator.get_params():
@@ -48,8 +49,9 @@ def score(area_map: Map, name: str, dataset: int, method: str, trees: int, seed:
     records = []
     for exposure, curve in fit.tables["erf"].groupby("exposure", sort=False):
         values = frame[exposure].to_numpy()
-        values = values[values > values.min()]
-        truth = scenario.erf(values) - scenario.erf(np.zeros(1))
+        reference = curve["reference"].to_numpy()[:1]
+        values = values[values != reference]
+        truth = scenario.erf(values) - scenario.erf(reference)
         mean, lower, upper = (np.interp(values, curve["x"], np.log(curve[part])) for part in ("rr", "lower", "upper"))
         measures = {
             "bias": np.mean(mean - truth),
@@ -57,6 +59,7 @@ def score(area_map: Map, name: str, dataset: int, method: str, trees: int, seed:
             "coverage": np.mean((lower <= truth) & (truth <= upper)),
             "width": np.mean(upper - lower),
         }
+        measures["widening"] = next(one["widening"] for one in fit.diagnostics["rises"] if one["exposure"] == exposure)
         records.append(keys | {"exposure": exposure} | {name: float(value) for name, value in measures.items()})
     return records
 
@@ -64,9 +67,9 @@ def score(area_map: Map, name: str, dataset: int, method: str, trees: int, seed:
 def summarise(records: pd.DataFrame) -> pd.DataFrame:
     """Each measure's mean over the data sets, with its Monte Carlo standard error. Failed fits are counted apart."""
     keys = ["scenario", "exposure", "method"]
-    records = records.reindex(columns=[*keys, *MEASURES, "failed", "converged", "warned", "iterations"])
+    records = records.reindex(columns=[*keys, *MEASURES, "failed", "converged", "warned", "iterations", "widening"])
     groups = records.astype({"converged": float, "warned": float}).groupby(keys, sort=False)
     table = pd.DataFrame({"datasets": groups["bias"].count(), "failed": groups["failed"].sum()})
     for measure in MEASURES:
         table[measure], table[f"{measure}_error"] = groups[measure].mean(), groups[measure].sem()
-    return table.join(groups[["iterations", "converged", "warned"]].mean()).reset_index()
+    return table.join(groups[["iterations", "converged", "warned", "widening"]].mean()).reset_index()

@@ -1,29 +1,32 @@
 """What the exposure-response estimators share: their settings, the checks of the input, and the results."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 import pandas as pd
-from pydantic import PositiveFloat
+from pydantic import FiniteFloat, PositiveFloat
 
 from distcar.compute import Compute, one_blas_thread
 from distcar.data.assembly.study import Study
 from distcar.data.preparation.features import independent_columns
 from distcar.errors import InputError, some_of
 from distcar.graph import Graph
-from distcar.models.erf.exposures import Exposure, read_exposure
+from distcar.models.erf.assessment import assess
+from distcar.models.erf.exposures import Exposure, ExposureSettings, read_exposure, read_modifier
+from distcar.models.erf.patches import with_patches
 from distcar.models.erf.problem import Problem
 from distcar.models.erf.tables import Estimate, tabulate
 from distcar.models.parts.aggregates import draws_for
 from distcar.models.parts.covariates import Covariates, read_covariates
 from distcar.models.parts.outcome_estimator import OutcomeEstimator, listed
-from distcar.models.parts.outcome_fit import OutcomeFit
+from distcar.models.parts.outcome_fit import OutcomeFit, check_finite
 from distcar.posterior.conditional import PREDICTOR
+from distcar.posterior.likelihoods import FAMILIES
 from distcar.posterior.model import LatentModel
 from distcar.posterior.result import Posterior, Start
-from distcar.spec.erf import Shape, check_error_settings
+from distcar.spec.erf import BY_EXPOSURE, Shape, check_shapes
 from distcar.spec.outcome import one_each
 
 
@@ -31,8 +34,9 @@ from distcar.spec.outcome import one_each
 class ErfEstimator(OutcomeEstimator[Problem]):
     """Settings are named as the flags of `distcar erf`. Several exposures go into one model.
 
-    After `fit`, the results are the data frames `effects_`, `erf_`, `risks_`, `parameters_`, `fit_`, `iterations_`
-    and `importance_`, and with `region` also `regions_`. They have the columns of the command's files.
+    After `fit`, the results are the data frames `effects_`, `erf_`, `risks_`, `parameters_`, `fit_`, `iterations_`,
+    `importance_` and `scales_`, with `region` also `regions_`, and with
+    `counterfactual` also `burden_` and `area_burden_`. They have the columns of the command's files.
     """
 
     name: ClassVar[str]
@@ -47,56 +51,84 @@ class ErfEstimator(OutcomeEstimator[Problem]):
     error_sd: PositiveFloat | Sequence[PositiveFloat] | None = None
     measured: str | Sequence[str] | None = None
     threshold: PositiveFloat = 1.0
+    reference: FiniteFloat | str | Sequence[FiniteFloat | str] | None = None
+    cuts: FiniteFloat | Sequence[FiniteFloat] = ()
+    modifier: str | None = None
+    counterfactual: FiniteFloat | Sequence[FiniteFloat] | None = None
 
     def estimate(self, problem: Problem, compute: Compute) -> Estimate:
         """The method itself."""
         raise NotImplementedError
 
     def summary(self) -> str:
-        tables, rises = self.result_.tables, pd.DataFrame(self.result_.diagnostics["rises"])
-        measure, outcome = tables["erf"].iloc[0][["measure", "outcome"]]
-        heading = (
-            f"{self.name}: the {measure} of {outcome} for a rise in exposure, with its {100 * self.level:g}% interval"
-        )
+        tables, rises = self.result_.tables, pd.DataFrame(self.result_.diagnostics["rises"]).dropna(axis=1, how="all")
+        measure, outcome = FAMILIES[self.result_.diagnostics["family"]].words.effect, tables["fit"]["outcome"][0]
+        heading = f"{self.name}: the {measure} of {outcome} by exposure, with its {100 * self.level:g}% interval"
         return self._summary(heading, rises, *(tables[name].drop(columns="exposure") for name in ("parameters", "fit")))
 
     def pose(self, study: Study, confounders: Covariates | None = None, graph: Graph | None = None) -> Problem:
         """A job reads the confounders and the graph once, for all its models."""
         exposures = self._read_exposures(study)
-        confounders = confounders or read_covariates(study, listed(self.confounders), listed(self.linear), "confounder")
+        modifier = None if self.modifier is None else read_modifier(study, self.modifier)
+        confounders = confounders or self.read_confounders(study)
         _check_roles(study.column(self.outcome, "outcome"), [x.name for x in exposures], confounders.given)
-        outcome = self._read_outcome(study, usable=np.all([exposure.known for exposure in exposures], axis=0))
-        live = outcome.likelihood.informative
-        _check_separable(exposures, confounders, live)
-        linear, dropped = confounders.slopes(
-            outcome, self._priors, all_of_them=self.slopes_for_all, others=len(exposures)
-        )
+        given = [part for part in (*exposures, modifier) if part is not None]
+        outcome = self._read_outcome(study, usable=np.all([part.known for part in given], axis=0))
+        linear, dropped = confounders.slopes(outcome, self._priors, all_of_them=self.slopes_for_all, others=len(given))
         effects, unused = self._area_effects(study, graph or study.geography.neighbourhood(self.neighbours), outcome)
-        notes = (*outcome.notes, *confounders.notes, *dropped, *(note for x in exposures for note in x.notes), *unused)
-        return Problem(study.ids, outcome, exposures, self.shape, confounders, linear, effects, notes)
+        effects, patched = with_patches(effects, exposures)
+        notes = (
+            *outcome.notes,
+            *confounders.notes,
+            *dropped,
+            *(note for x in given for note in x.notes),
+            *unused,
+            *patched,
+        )
+        problem = Problem(
+            study.ids,
+            outcome,
+            exposures,
+            self.shape,
+            modifier,
+            confounders,
+            linear,
+            effects,
+            study.geography.points,
+            notes,
+        )
+        _check_separable(problem)
+        return problem
+
+    def read_confounders(self, study: Study) -> Covariates:
+        """Each subgroup of a modifier has a level of its own, so the modifier is one, as a linear category."""
+        linear = listed(self.linear)
+        if self.modifier is not None:
+            name = study.column(self.modifier, "modifier")
+            study, linear = replace(study, table=study.table.astype({name: "category"})), [*linear, name]
+        return read_covariates(study, listed(self.confounders), linear, "confounder")
 
     def solve(self, problem: Problem, compute: Compute) -> OutcomeFit:
         with one_blas_thread():
             estimate = self.estimate(problem, compute)
-            return tabulate(problem, estimate, self.name, level=self.level, threshold=self.threshold, seed=self.seed)
+            check_finite(estimate.posterior, f"{self.name}, for {problem.outcome.name},")
+            assessment = assess(problem, estimate.model, estimate.posterior, self.seed, compute)
+            return tabulate(problem, estimate, assessment, self.name, self.level, self.threshold, self.seed)
 
     def _read_exposures(self, study: Study) -> tuple[Exposure, ...]:
-        names = listed(self.exposure)
+        names, lists = listed(self.exposure), {name: listed(getattr(self, name)) for name in (*BY_EXPOSURE, "cuts")}
         if not names:
             raise InputError("'exposure' is needed.")
-        check_error_settings([self.shape], listed(self.error_sd), listed(self.measured))
-        settings = [
-            one_each(listed(getattr(self, setting)), setting, names, "exposure")
-            for setting in ("increment", "error_sd", "measured")
-        ]
+        check_shapes([self.shape], self.get_params() | lists)
+        each = zip(*(one_each(lists[setting], setting, names, "exposure") for setting in BY_EXPOSURE), strict=True)
         return tuple(
-            read_exposure(study, name, shape=self.shape, increment=increment or 1.0, error_sd=sd, measured=measured)
-            for name, increment, sd, measured in zip(names, *settings, strict=True)
+            read_exposure(study, name, self.shape, lists["cuts"], ExposureSettings(*settings))
+            for name, settings in zip(names, each, strict=True)
         )
 
     def _posterior(self, compute: Compute, model: LatentModel, start: Start | None = None) -> Posterior:
-        """The fit that is reported. Figures for regions need joint draws."""
-        if self.region is None:
+        """The fit that is reported. Figures for regions, and burdens, need joint draws."""
+        if self.region is None and not listed(self.counterfactual):
             return self._final_posterior(compute, model, start=start)
         return self._final_posterior(compute, model, start=start, draws=draws_for(model.size), drawn=(PREDICTOR,))
 
@@ -110,12 +142,19 @@ def _check_roles(outcome: str, exposures: list[str], confounders: tuple[str, ...
         )
 
 
-def _check_separable(exposures: tuple[Exposure, ...], confounders: Covariates, live: np.ndarray) -> None:
-    columns = [confounders.linear.matrix, confounders.flexible.matrix, *(exposure.values for exposure in exposures)]
-    distinct = independent_columns(np.column_stack(columns)[live])[-len(exposures) :]
-    for exposure, is_distinct in zip(exposures, distinct, strict=True):
+def _check_separable(problem: Problem) -> None:
+    confounders, live = problem.confounders, problem.live
+    columns = [confounders.linear.matrix, confounders.flexible.matrix, *(g.columns for g in problem.functions)]
+    slopes = [(g.exposure.name, slope) for g in problem.functions for slope in g.slopes]
+    for (name, slope), is_distinct in zip(
+        slopes, independent_columns(np.column_stack(columns)[live])[-len(slopes) :], strict=True
+    ):
         if not is_distinct:
+            part = f" ({', '.join(filter(None, [slope.category, slope.subgroup]))})" * bool(
+                slope.category or slope.subgroup
+            )
             raise InputError(
-                f"In the {live.sum():,} areas with an outcome, the exposure '{exposure.name}' is constant or a "
-                "combination of the model's other columns, so its effect cannot be told from theirs. Leave one out."
+                f"In the {live.sum():,} areas with an outcome, the exposure '{name}'{part} is constant or a "
+                "combination of the model's other columns, so its effect cannot be told from theirs. Leave one out"
+                f"{', or use fewer bands or subgroups' * bool(part)}."
             )

@@ -16,6 +16,7 @@ from distcar.models.parts.covariates import Encoded
 from distcar.models.parts.engines import fit_posterior
 from distcar.models.parts.ensembles import grow_forest
 from distcar.models.parts.outcome_estimator import TREES
+from distcar.posterior.model import LatentModel
 from distcar.posterior.result import FitOptions, Posterior
 from distcar.posterior.terms import Penalised
 
@@ -42,7 +43,7 @@ class Debiased(ForestErfEstimator):
     def estimate(self, problem: Problem, compute: Compute) -> Estimate:
         columns = problem.confounders.flexible
         if not columns.names:
-            return Estimate(self._posterior(compute, problem.model))
+            return Estimate(problem.model, self._posterior(compute, problem.model))
 
         # A linear model turns the counts, zeros and censored ones too, into a weighted Gaussian response.
         compute.report("adjusting for confounders", 0, 3)
@@ -57,10 +58,11 @@ class Debiased(ForestErfEstimator):
         controls = Penalised(
             "control", np.column_stack([selection.columns, forests]), CONTROL_SD * problem.likelihood.unit
         )
-        posterior = self._posterior(compute, problem.model.with_terms(controls), pilot.start)
+        model = problem.model.with_terms(controls)
+        posterior = self._posterior(compute, model, pilot.start)
         terms, forest_slopes = np.split(posterior.places[controls.name], [len(selection.uses)])
         shift = _shift_from(posterior, forest_slopes)
-        return _report(problem, selection, _allow_for_choice(posterior, terms[selection.doubtful]), shift)
+        return _report(problem, model, selection, _allow_for_choice(posterior, terms[selection.doubtful]), shift)
 
     def _default_mtrys(self, width: int) -> list[int]:
         return [(width + 1) // 2]
@@ -115,17 +117,20 @@ def _allow_for_choice(posterior: Posterior, doubtful: Ints) -> Posterior:
     return replace(posterior, covariance=posterior.covariance + shifts.T @ shifts)
 
 
-def _report(problem: Problem, selection: Selection, posterior: Posterior, shift: Floats) -> Estimate:
+def _report(
+    problem: Problem, model: LatentModel, selection: Selection, posterior: Posterior, shift: Floats
+) -> Estimate:
     live = problem.live
     explained, shifts, warnings = {}, {}, []
     for index, exposure in enumerate(problem.exposures):
-        values = (exposure.values - exposure.values.mean()) / exposure.values.std()
+        values = problem.exposure_matrix[:, index]
+        values = (values - values.mean()) / values.std()
         left = np.var((values - selection.fitted[:, 1 + index])[live]) / np.var(values[live])
         explained[exposure.name] = float(np.clip(1 - left, 0, 1))
         quartiles = np.quantile(exposure.values[live], [0.25, 0.75])
         ends = quartiles if np.ptp(quartiles) > 0 else problem.grid(index, 2)
         (rise,) = np.diff(problem.curve_rows(index, ends, posterior), axis=0)
-        shifts[exposure.name] = float(rise @ shift / np.sqrt(rise @ posterior.covariance @ rise))
+        shifts[exposure.name] = float(rise @ shift / np.sqrt(max(rise @ posterior.covariance @ rise, 1e-300)))
     if (largest := max(map(abs, shifts.values()))) > UNSETTLED_SHIFT:
         warnings.append(
             f"the last step of the adjustment still moved the estimate by {largest:.1f} sds, so the confounders act in "
@@ -139,4 +144,4 @@ def _report(problem: Problem, selection: Selection, posterior: Posterior, shift:
         "terms": {term: terms.count(term) for term in terms},
         "term_limit_reached": not selection.complete,
     }
-    return Estimate(posterior, diagnostics=diagnostics, warnings=tuple(warnings))
+    return Estimate(model, posterior, diagnostics=diagnostics, warnings=tuple(warnings))

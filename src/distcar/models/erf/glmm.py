@@ -17,4 +17,4 @@ class Glmm(ErfEstimator):
     slopes_for_all: ClassVar[bool] = True
 
     def estimate(self, problem: Problem, compute: Compute) -> Estimate:
-        return Estimate(self._posterior(compute, problem.model))
+        return Estimate(problem.model, self._posterior(compute, problem.model))

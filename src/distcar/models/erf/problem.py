@@ -7,35 +7,30 @@ import numpy as np
 
 from distcar.arrays import Bools, Floats
 from distcar.data.reading.ids import Ids
-from distcar.graph import Graph
-from distcar.models.erf.exposures import Exposure
+from distcar.graph import Graph, Points
+from distcar.models.erf.exposures import Exposure, Modifier
+from distcar.models.erf.function import CURVE_POINTS, ResponseFunction
 from distcar.models.parts.area_effects import AreaEffects
 from distcar.models.parts.covariates import Covariates, coefficient_sd
 from distcar.models.parts.outcome import Outcome
 from distcar.posterior.likelihoods import Likelihood
 from distcar.posterior.model import LatentModel
-from distcar.posterior.random_walk import RandomWalk
 from distcar.posterior.result import Posterior
-from distcar.posterior.terms import Berkson, Penalised, Slopes, Term
+from distcar.posterior.terms import Penalised, Slopes
 from distcar.spec.erf import Shape
-from distcar.spec.priors import Prior
-
-SMOOTH_PRIOR = Prior("pc", (1.0, 0.01))
-FIRST_SMOOTH_SD = 0.03
-CURVE_POINTS = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """An exposure x has the term `slope(x)` in `model`, and with a smooth shape also `smooth(x)`."""
-
     ids: Ids
     outcome: Outcome
     exposures: tuple[Exposure, ...]
     shape: Shape
+    modifier: Modifier | None
     confounders: Covariates
     linear: Slopes
     effects: AreaEffects
+    points: Points | None
     notes: tuple[str, ...]
 
     @property
@@ -52,64 +47,50 @@ class Problem:
         """The areas that tell something about the outcome."""
         return self.likelihood.informative
 
-    @property
+    @cached_property
     def exposed(self) -> Bools:
-        """The areas that have every exposure, and so get a risk."""
-        return np.all([exposure.known for exposure in self.exposures], axis=0)
+        """The areas that have every exposure and the modifier, and so get a risk."""
+        return np.all([part.known for part in (*self.exposures, self.modifier) if part is not None], axis=0)
+
+    @cached_property
+    def functions(self) -> list[ResponseFunction]:
+        priors, unit = self.effects.priors, self.likelihood.unit
+        return [ResponseFunction(x, self.shape, self.modifier, self.exposed, priors, unit) for x in self.exposures]
 
     @property
     def exposure_matrix(self) -> Floats:
-        return np.column_stack([exposure.values for exposure in self.exposures])
-
-    @cached_property
-    def _walks(self) -> list[RandomWalk]:
-        if self.shape != "smooth":
-            return []
-        return [RandomWalk.over(exposure.values[self.exposed]) for exposure in self.exposures]
-
-    @cached_property
-    def slopes(self) -> list[Term]:
-        sd = coefficient_sd(self.effects.priors, "coefficient")
-        return [
-            Slopes(f"slope({x.name})", x.values[:, None], (x.name,), sd)
-            if x.error_sd is None
-            else Berkson(f"slope({x.name})", x.values, x.name, x.error_sd, sd)
-            for x in self.exposures
+        """What the confounders should not be able to stand in for: a column for each exposure, then any bands."""
+        bands = [function.columns for function in self.functions if function.exposure.categories]
+        own = [
+            function.columns[:, 0] if function.exposure.is_text else function.exposure.values
+            for function in self.functions
         ]
+        others = [columns[:, 1:] if x.is_text else columns for x, columns in zip(self.exposures, bands, strict=False)]
+        return np.column_stack([*own, *others])
 
-    @cached_property
+    @property
     def curves(self) -> list[Penalised]:
-        unit = self.likelihood.unit
-        prior = self.effects.priors.get("smooth", SMOOTH_PRIOR.in_units_of(unit))
-        return [
-            Penalised(f"smooth({x.name})", walk.basis(x.values), FIRST_SMOOTH_SD * unit, prior)
-            for walk, x in zip(self._walks, self.exposures, strict=False)
-        ]
+        return [function.curve_term for function in self.functions if function.curve_term is not None]
 
     @cached_property
     def model(self) -> LatentModel:
         """The outcome, with the exposure-response functions, the linear confounders and the areas' effects."""
-        effects = self.effects
-        terms = (*effects.random_effects, *self.slopes, self.linear, *self.curves, *effects.component_levels)
+        effects, slopes = self.effects, (function.slope_term for function in self.functions)
+        terms = (*effects.random_effects, *slopes, self.linear, *self.curves, *effects.component_levels)
         return LatentModel(self.likelihood, terms, intercept_sd=coefficient_sd(effects.priors, "intercept"))
 
     def grid(self, index: int, points: int = CURVE_POINTS) -> Floats:
-        values = self.exposures[index].values[self.exposed]
-        return np.linspace(values.min(), values.max(), points)
+        return self.functions[index].grid(points)
 
     def curve_rows(self, index: int, values: Floats, posterior: Posterior) -> Floats:
-        """Rows that turn the coefficients into g(value) - g(lowest exposure)."""
-        values = np.r_[self.grid(index)[0], values]
-        by_term = {self.slopes[index].name: values[:, None]}
-        if self._walks:
-            by_term[self.curves[index].name] = self._walks[index].basis(values)
-        rows = posterior.rows(by_term)
-        return rows[1:] - rows[0]
+        """Rows that turn the coefficients into g(value) - g(reference), in the first subgroup if there are any."""
+        return self.functions[index].rows(values, posterior)
 
     def centred_curves(self, posterior: Posterior) -> Floats:
         """Each exposure's g in each area that informs the fit, less its mean: a column for each exposure."""
         curves = [
-            self.curve_rows(index, exposure.values[self.live], posterior) @ posterior.coefficients
-            for index, exposure in enumerate(self.exposures)
+            function.rows(function.exposure.values[self.live], posterior, function.area_subgroups[self.live])
+            @ posterior.coefficients
+            for function in self.functions
         ]
         return np.column_stack(curves) - np.mean(curves, axis=1)

@@ -14,7 +14,6 @@ from distcar.forest.grow import Ensemble, TreeSettings, grow, merge
 from distcar.models.erf.forest_methods import ForestErfEstimator
 from distcar.models.erf.problem import Problem
 from distcar.models.erf.tables import Estimate
-from distcar.models.parts.area_effects import REGION
 from distcar.models.parts.covariate_forests import importance_by_column, out_of_bag
 from distcar.models.parts.engines import fit_posterior
 from distcar.models.parts.ensembles import grow_forest
@@ -23,7 +22,6 @@ from distcar.posterior.design import Design
 from distcar.posterior.model import LatentModel
 from distcar.posterior.result import FitOptions, Posterior
 from distcar.posterior.terms import Independent
-from distcar.posterior.terms.fields import SPATIAL
 from distcar.spec.base import Count
 
 TREES_PER_SAMPLE = 10
@@ -58,7 +56,7 @@ class SparForest(ForestErfEstimator):
 
     def estimate(self, problem: Problem, compute: Compute) -> Estimate:
         if not problem.confounders.flexible.names:
-            return Estimate(self._posterior(compute, problem.model))
+            return Estimate(problem.model, self._posterior(compute, problem.model))
 
         last: SparForestRound | None = None
         curves: Floats | float = 0.0
@@ -84,7 +82,7 @@ class SparForest(ForestErfEstimator):
             f"tolerance of {self.tolerance:g}). Raise --iterations or --trees before relying on it.",
         )
         return Estimate(
-            posterior, tuple(history), converged, last.importance, diagnostics, () if converged else unsettled
+            model, posterior, tuple(history), converged, last.importance, diagnostics, () if converged else unsettled
         )
 
     def _round(self, problem: Problem, last: SparForestRound | None, compute: Compute) -> SparForestRound:
@@ -127,15 +125,16 @@ class OnePass(ForestErfEstimator):
     def estimate(self, problem: Problem, compute: Compute) -> Estimate:
         columns, weights = problem.confounders.flexible, problem.live.astype(float)
         if not columns.names:
-            return Estimate(self._posterior(compute, problem.model))
+            return Estimate(problem.model, self._posterior(compute, problem.model))
         (response,) = _adjusted_responses(problem, None, 1)
         settings = self._tune(compute, columns, response, weights)
         forest = grow_forest(
             compute, columns.binned, response, settings, trees=self.trees, seed=(self.seed, TREES), weights=weights
         )
-        posterior = self._posterior(compute, _with_forest(problem, out_of_bag(forest, response, weights), 0.0))
+        model = _with_forest(problem, out_of_bag(forest, response, weights), 0.0)
+        posterior = self._posterior(compute, model)
         diagnostics = {"settings": {"mtry": settings.mtry, "min_node": settings.min_node}}
-        return Estimate(posterior, importance=importance_by_column(forest, columns), diagnostics=diagnostics)
+        return Estimate(model, posterior, importance=importance_by_column(forest, columns), diagnostics=diagnostics)
 
 
 def _with_forest(problem: Problem, confounding: Floats, error_variance: float) -> LatentModel:
@@ -149,7 +148,7 @@ def _adjusted_responses(problem: Problem, last: SparForestRound | None, samples:
 
     For other families, ln(Y / e) is the empirical logit or the value itself.
     """
-    likelihood, regions = problem.likelihood, problem.effects.regions
+    likelihood = problem.likelihood
     if last is None:
         return np.tile(
             likelihood.empirical_predictor(likelihood.link(np.array(likelihood.overall_level()))), (samples, 1)
@@ -158,9 +157,9 @@ def _adjusted_responses(problem: Problem, last: SparForestRound | None, samples:
     assert draws is not None
     # Centred, so that shifting a column changes nothing.
     columns = Design(problem.model).centred_regressors()[:, 1:]
-    explained = (columns - columns[problem.live].mean(axis=0)) @ draws.coefficients[1:] + draws.effects[SPATIAL]
-    if regions is not None and REGION in draws.effects:
-        explained += draws.effects[REGION][regions.of_area]
+    explained = (columns - columns[problem.live].mean(axis=0)) @ draws.coefficients[1:]
+    for term in problem.effects.random_effects:
+        explained += draws.effects[term.name][slice(None) if term.nodes is None else term.nodes]
     return np.ascontiguousarray(likelihood.empirical_predictor(last.posterior.predictor_mean) - explained.T)
 
 

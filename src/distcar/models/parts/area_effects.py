@@ -15,27 +15,31 @@ from distcar.posterior.terms.fields import SPATIAL_SD
 from distcar.spec.outcome import Spatial
 from distcar.spec.priors import Prior
 
-AREA, REGION, COMPONENT = "area", "region", "component"
+AREA, REGION, PATCH, COMPONENT = "area", "region", "patch", "component"
 # There may be only a few regions, and then a flat prior would let their sd run off to any size.
 REGION_PRIOR = Prior("pc", (1.0, 0.01))
 # Each component's level costs a dense column, and the smallest components have no sway.
 MOST_COMPONENT_LEVELS = 40
 
 
-def region_levels(count: int, of_row: Ints, prior: Prior) -> tuple[Term, ...]:
+def region_levels(count: int, of_row: Ints, prior: Prior, name: str = REGION) -> tuple[Independent, ...]:
     """With one region, or one for each row, there is nothing for a level to add."""
-    return (Independent(REGION, count, prior, of_row),) if 1 < count < len(of_row) else ()
+    return (Independent(name, count, prior, of_row),) if 1 < count < len(of_row) else ()
 
 
 @dataclass(frozen=True, eq=False)
 class AreaEffects:
-    """Without a graph, areas' effects are independent. Default priors are scaled to the likelihood's unit."""
+    """Without a graph, areas' effects are independent. Default priors are scaled to the likelihood's unit.
+
+    `patches` are regions that the user did not name, but that an exposure shows. They get levels too.
+    """
 
     graph: Graph | None
     spatial: Spatial
     regions: Regions | None
     likelihood: Likelihood
     priors: Mapping[str, Prior]
+    patches: Ints | None = None
 
     @property
     def _field(self) -> type[Field]:
@@ -48,8 +52,8 @@ class AreaEffects:
         return self.priors.get(name, default.in_units_of(self.likelihood.unit))
 
     @property
-    def random_effects(self) -> tuple[Term, ...]:
-        own: tuple[Term, ...] = ()
+    def random_effects(self) -> tuple[Field | Independent, ...]:
+        own: tuple[Field | Independent, ...] = ()
         if self.graph is not None:
             field = self._field
             own = (
@@ -57,9 +61,12 @@ class AreaEffects:
             )
         elif not self.likelihood.has_free_noise:
             own = (Independent(AREA, len(self.likelihood.values), self._prior("sd", WIDE_HALF_NORMAL)),)
-        if self.regions is None:
-            return own
-        return *own, *region_levels(len(self.regions.names), self.regions.of_area, self._prior("region", REGION_PRIOR))
+        prior = self._prior("region", REGION_PRIOR)
+        if self.regions is not None:
+            own += region_levels(len(self.regions.names), self.regions.of_area, prior)
+        if self.patches is not None:
+            own += region_levels(self.patches.max() + 1, self.patches, prior, PATCH)
+        return own
 
     @property
     def component_levels(self) -> tuple[Term, ...]:

@@ -73,6 +73,10 @@ class OutcomeFit:
         statistics.to_netcdf(path, mode="a", group="sample_stats", engine="h5netcdf")
 
 
+def stacked(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
+
+
 def check_finite(posterior: Posterior, about: str) -> None:
     if not (np.isfinite(posterior.coefficients).all() and np.isfinite(posterior.covariance).all()):
         raise FitError(f"{about} gave no finite estimate. Look for extreme values.")

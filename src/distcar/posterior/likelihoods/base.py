@@ -162,6 +162,10 @@ class Likelihood:
         """The one level that fits all the rows best."""
         raise NotImplementedError
 
+    def as_risk_ratio(self, change: Floats) -> Floats:
+        """The ratio of risks that a change in the predictor amounts to, or stands for."""
+        raise NotImplementedError
+
     def empirical_predictor(self, predictor: Floats | float) -> Floats:
         """Each row's predictor as its own value gives it, for forests to learn from; 0 where it has no data.
 

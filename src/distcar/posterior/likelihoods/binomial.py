@@ -16,6 +16,9 @@ from distcar.posterior.likelihoods.counts import HALF_A_CASE, Counts, is_fractio
 from distcar.posterior.likelihoods.quadrature import Rows, evaluate, inlined, tilt
 from distcar.spec.priors import Prior
 
+# From this proportion up, the root of an odds ratio is the better guide to a risk ratio (VanderWeele and Ding, 2017).
+COMMON = 0.15
+
 
 @inlined
 def _log_mass(count: float, trials: float, shape: float, log_odds: float) -> tuple[float, float]:
@@ -86,6 +89,9 @@ class Binomial(Counts):
 
     def inverse_link(self, predictor: Floats) -> Floats:
         return expit(predictor)
+
+    def as_risk_ratio(self, change: Floats) -> Floats:
+        return self.words.effect_of(change if self.overall_level() < COMMON else change / 2)
 
     def variance(self, level: Floats, at: Values) -> Floats:
         return self.size * level * (1 - level)

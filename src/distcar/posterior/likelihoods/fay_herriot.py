@@ -11,6 +11,9 @@ from distcar.arrays import Floats
 from distcar.posterior.hyperparameters import Tensor, Values
 from distcar.posterior.likelihoods.base import Likelihood, Sites, Sweep, Tilted, Words
 
+# The log risk ratio that a difference of one sd stands for (VanderWeele and Ding, 2017).
+LOG_RATIO_PER_SD = 0.91
+
 
 @dataclass(frozen=True)
 class FayHerriot(Likelihood):
@@ -62,6 +65,10 @@ class FayHerriot(Likelihood):
 
     def overall_level(self) -> float:
         return self.centre
+
+    def as_risk_ratio(self, change: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.exp(LOG_RATIO_PER_SD * change / self.unit)
 
     def empirical_predictor(self, predictor: Floats | float) -> Floats:
         return self.first_sites().values

@@ -66,6 +66,9 @@ class Poisson(Counts):
     def inverse_link(self, predictor: Floats) -> Floats:
         return np.exp(predictor)
 
+    def as_risk_ratio(self, change: Floats) -> Floats:
+        return self.words.effect_of(change)
+
     def variance(self, level: Floats, at: Values) -> Floats:
         return self.size * level
 

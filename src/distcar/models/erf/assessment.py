@@ -1,0 +1,95 @@
+"""What is asked of every method's finished fit: how much to widen its intervals, and how fragile its effects are."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from distcar.arrays import Floats, Ints
+from distcar.compute import Compute, one_blas_thread
+from distcar.graph import Graph, Points
+from distcar.models.erf.look_alikes import LookAlikes, Widening
+from distcar.models.erf.problem import Problem
+from distcar.models.erf.sensitivity import by_scale, omitted_shifts
+from distcar.models.parts.outcome_estimator import LOOK_ALIKES
+from distcar.posterior.linearised import Linearised
+from distcar.posterior.model import LatentModel
+from distcar.posterior.result import Posterior, Start
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """Each list has an entry for each slope of each exposure, in order.
+
+    `omitted` is how far leaving out each confounder moves the slope, and `scales` is the table of `by_scale`, for
+    exposures that have a single slope.
+    """
+
+    widenings: list[Widening]
+    omitted: list[dict[str, float]]
+    scales: list[pd.DataFrame | None]
+
+    def widened(self, problem: Problem, posterior: Posterior) -> Posterior:
+        """The posterior to publish. A curve is widened as its slope is."""
+        stretch = np.ones(len(posterior.labels))
+        places = np.concatenate([posterior.places[g.slope_term.name] for g in problem.functions])
+        stretch[places] = [widening.factor for widening in self.widenings]
+        for g in problem.functions:
+            if g.curve_term is not None:
+                stretch[posterior.places[g.curve_term.name]] = stretch[posterior.places[g.slope_term.name]]
+        return replace(posterior, covariance=posterior.covariance * np.outer(stretch, stretch))
+
+
+@dataclass(frozen=True)
+class _Inquiry:
+    """What travels to a worker. `columns` are the slopes', and `alone` marks those that are their exposure's only
+    one."""
+
+    model: LatentModel
+    bare: LatentModel
+    mode: Start
+    slope_terms: frozenset[str]
+    columns: Floats
+    alone: list[bool]
+    confounders: Floats
+    sources: tuple[str, ...]
+    graph: Graph
+    points: Points | None
+    groupings: list[Ints]
+    seed: int
+
+
+def assess(problem: Problem, model: LatentModel, posterior: Posterior, seed: int, compute: Compute) -> Assessment:
+    effects, parts = problem.effects, (problem.confounders.linear, problem.confounders.flexible)
+    inquiry = _Inquiry(
+        model=model,
+        bare=LatentModel(problem.likelihood, (*effects.random_effects, *effects.component_levels)),
+        mode=posterior.start,
+        slope_terms=frozenset(g.slope_term.name for g in problem.functions),
+        columns=np.hstack([g.columns for g in problem.functions]),
+        alone=[len(g.slopes) == 1 for g in problem.functions for _ in g.slopes],
+        confounders=np.hstack([part.matrix[:, ~part.baseline] for part in parts]),
+        sources=tuple(np.concatenate([np.array(part.sources, dtype=object)[~part.baseline] for part in parts])),
+        graph=problem.graph,
+        points=problem.points,
+        groupings=[term.nodes for term in effects.random_effects if term.nodes is not None],
+        seed=seed,
+    )
+    compute.report("checking the intervals", 0, 1)
+    assessment = compute.call("car", _assess, inquiry)
+    compute.report("checking the intervals", 1, 1)
+    return assessment
+
+
+def _assess(inquiry: _Inquiry) -> Assessment:
+    """A unit of work for the CAR pool."""
+    with one_blas_thread():
+        fit, random = (
+            Linearised(inquiry.model, inquiry.mode, inquiry.slope_terms),
+            np.random.default_rng([inquiry.seed, LOOK_ALIKES]),
+        )
+        columns = inquiry.columns - inquiry.columns.mean(axis=0)
+        widenings = LookAlikes(fit, inquiry.graph, inquiry.points, inquiry.groupings, random).widenings(columns)
+        shifts = omitted_shifts(Linearised(inquiry.bare, inquiry.mode), columns, inquiry.confounders, inquiry.sources)
+        omitted = [{name: float(shift[k]) for name, shift in shifts.items()} for k in range(columns.shape[1])]
+        return Assessment(widenings, omitted, by_scale(fit, columns, inquiry.alone, inquiry.graph, inquiry.points))
