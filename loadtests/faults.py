@@ -167,6 +167,8 @@ class Round:
         self.cluster.crash_node(0)
         until(lambda: not self.server.is_serving(), "health to show that Ray is away")
         self.report.outages_shown_by_health += self.server.is_serving("front-end")
+        # The jobs under way may have finished without the head.
+        self._keep_busy()
         # A new head is a new cluster, so the workers are replaced too. A front end's node must find out for itself.
         for node in self.cluster.workers:
             self.cluster.crash_node(node)
