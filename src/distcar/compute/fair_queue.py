@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from distcar.compute.backend import Pool
-from distcar.compute.ray_worker import Outcome
+from distcar.compute.ray_worker import UnitOutcome
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Unit:
     name: str
     call: bytes
     shared: Sequence[Stored]
-    on_outcome: Callable[[Outcome], None]
+    on_outcome: Callable[[UnitOutcome], None]
     deaths: int = 0
     abandoned_at: float | None = None
 

@@ -20,7 +20,7 @@ import ray
 from distcar import __version__
 from distcar.compute.fair_queue import FairQueue, Stored, Unit
 from distcar.compute.ray_seat import Seat
-from distcar.compute.ray_worker import NoWorkersError, Outcome
+from distcar.compute.ray_worker import NoWorkersError, UnitOutcome
 from distcar.errors import FitError
 
 TICK_SECONDS = 0.25
@@ -108,7 +108,7 @@ class Dispatcher:
             with self._ending:
                 self._ended = error
             self._read_inbox(0)
-            failure = Outcome.of_error(NoWorkersError(f"The work on Ray stopped: {error}"))
+            failure = UnitOutcome.of_error(NoWorkersError(f"The work on Ray stopped: {error}"))
             for unit in [*self._queue.drain(), *(unit for seat in self._seats for unit in seat.units)]:
                 unit.on_outcome(failure)
 
@@ -139,7 +139,7 @@ class Dispatcher:
                         return seat
         return None
 
-    def _finished(self, seat: Seat, unit: Unit, answer: Future[Outcome]) -> None:
+    def _finished(self, seat: Seat, unit: Unit, answer: Future[UnitOutcome]) -> None:
         if seat not in self._seats:
             return
         if answer.exception() is not None:
@@ -176,7 +176,7 @@ class Dispatcher:
                     f"A worker died {unit.deaths} times while running the same part of this job ({unit.name}). "
                     "It has probably run out of memory: give the workers more, or make the job smaller."
                 )
-                unit.on_outcome(Outcome.of_error(FitError(message)))
+                unit.on_outcome(UnitOutcome.of_error(FitError(message)))
             elif unit.abandoned_at is None:
                 self._queue.add(unit, first=True)
 
@@ -242,7 +242,7 @@ class Dispatcher:
         if self._failed_starts >= FAILED_STARTS and not any(seat.ready for seat in self._seats):
             self._problem = f"No Ray worker will start ({cause}). Install distcar {__version__} on every node."
             for unit in self._queue.drain():
-                unit.on_outcome(Outcome.of_error(NoWorkersError(self._problem)))
+                unit.on_outcome(UnitOutcome.of_error(NoWorkersError(self._problem)))
 
     def _forget(self, key: int) -> None:
         self._stored.discard(key)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from distcar.compute.backend import Pool
 from distcar.compute.fair_queue import Share, Unit
-from distcar.compute.ray_worker import Outcome, Packer
+from distcar.compute.ray_worker import Packer, UnitOutcome
 from distcar.compute.threads import available_cores
 from distcar.errors import DistcarError, InputError
 
@@ -151,7 +151,7 @@ class RayBackend:
     def submit(self, pool: Pool, unit: Callable[..., T], *args: Any) -> Future[T]:
         future: Future[T] = Future()
 
-        def settle(outcome: Outcome) -> None:
+        def settle(outcome: UnitOutcome) -> None:
             self._units.pop(future, None)
             outcome.settle(future)
 

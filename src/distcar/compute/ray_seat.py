@@ -14,7 +14,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from distcar.compute.backend import Pool
 from distcar.compute.fair_queue import Unit
-from distcar.compute.ray_worker import Outcome, Worker
+from distcar.compute.ray_worker import UnitOutcome, Worker
 
 
 @ray.remote
@@ -50,7 +50,7 @@ class Seat:
         self.node, self.ready = node, True
         self._actor("car")
 
-    def run(self, unit: Unit) -> Future[Outcome]:
+    def run(self, unit: Unit) -> Future[UnitOutcome]:
         held = self._held[unit.pool]
         new = {stored.key: stored.reference for stored in unit.shared if stored.key not in held}
         held.update(new)

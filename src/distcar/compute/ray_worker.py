@@ -30,7 +30,7 @@ class NoWorkersError(DistcarError):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class UnitOutcome:
     """What came of a unit: its pickled value, or its pickled exception if it `failed`."""
 
     content: bytes
@@ -41,7 +41,7 @@ class Outcome:
     no_workers: bool = False
 
     @classmethod
-    def of_error(cls, error: BaseException) -> "Outcome":
+    def of_error(cls, error: BaseException) -> "UnitOutcome":
         return cls(pack_error(error), failed=True, no_workers=isinstance(error, NoWorkersError))
 
     def settle(self, future: Future[Any]) -> None:
@@ -112,7 +112,7 @@ class Worker:
 
         return ray.get_runtime_context().get_node_id(), __version__
 
-    def run(self, call: bytes, keys: list[int], new_keys: list[int], *new_values: bytes) -> Outcome:
+    def run(self, call: bytes, keys: list[int], new_keys: list[int], *new_values: bytes) -> UnitOutcome:
         self._pickled.update(zip(new_keys, new_values, strict=True))
         start = time.perf_counter()
         with warnings.catch_warnings(record=True) as caught, one_blas_thread():
@@ -124,7 +124,7 @@ class Worker:
             except Exception as error:
                 content, failed = pack_error(error), True
         ours = tuple(str(warning.message) for warning in caught if issubclass(warning.category, DistcarWarning))
-        return Outcome(content, failed, time.perf_counter() - start, ours, tally.drain())
+        return UnitOutcome(content, failed, time.perf_counter() - start, ours, tally.drain())
 
     def forget(self, key: int) -> None:
         self._pickled.pop(key, None)

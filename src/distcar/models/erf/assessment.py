@@ -89,7 +89,7 @@ def _assess(inquiry: _Inquiry) -> Assessment:
             np.random.default_rng([inquiry.seed, LOOK_ALIKES]),
         )
         columns = inquiry.columns - inquiry.columns.mean(axis=0)
-        widenings = LookAlikes(fit, inquiry.graph, inquiry.points, inquiry.groupings, random).widenings(columns)
+        widenings = LookAlikes(fit, inquiry.graph, inquiry.groupings, random).widenings(columns)
         shifts = omitted_shifts(Linearised(inquiry.bare, inquiry.mode), columns, inquiry.confounders, inquiry.sources)
         omitted = [{name: float(shift[k]) for name, shift in shifts.items()} for k in range(columns.shape[1])]
         return Assessment(widenings, omitted, by_scale(fit, columns, inquiry.alone, inquiry.graph, inquiry.points))

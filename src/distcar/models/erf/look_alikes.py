@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distcar.arrays import Floats, Ints
-from distcar.graph import Graph, Points
+from distcar.graph import Graph
 from distcar.graph.deformation import deformed_coordinates
 from distcar.graph.variogram import FieldMix, Pairs
 from distcar.posterior.linearised import Linearised
@@ -45,11 +45,10 @@ class LookAlikes:
         self,
         fit: Linearised,
         graph: Graph,
-        points: Points | None,
         groupings: Sequence[Ints],
         random: np.random.Generator,
     ) -> None:
-        self._fit, self._graph, self._points, self._groupings, self._random = fit, graph, points, groupings, random
+        self._fit, self._graph, self._groupings, self._random = fit, graph, groupings, random
         self._pairs = Pairs.of(graph, fit.informative, random)
         self._scores = np.column_stack([fit.score, fit.simulated_scores(SIMULATED_OUTCOMES, random)])
 
@@ -76,16 +75,11 @@ class LookAlikes:
         return beyond if roughness[1] < SMOOTHER * roughness[0] else whole
 
     def _widening(self, values: Floats, columns: Floats) -> Widening:
-        """The wider of two: with look-alikes that are even over the map, and with ones that vary where the exposure
-        does."""
-        spaces = [deformed_coordinates(self._graph, values, self._fit.informative, self._random)]
-        spaces += [] if self._points is None else [self._points.cartesian]
-        found = [Widening(1.0, "scale")]
-        for places in spaces:
-            grouped, rest = FieldMix.fit(values, places, self._groupings, self._pairs).loadings(columns, self._random)
-            because = "regions" if grouped[:, 0] @ grouped[:, 0] > rest[:, 0] @ rest[:, 0] else "scale"
-            found.append(Widening(_factor(np.vstack([grouped, rest])), because))
-        return max(found, key=lambda widening: widening.factor)
+        """Look-alikes are smooth on the map as the exposure stretches it, so they vary most where it does."""
+        places = deformed_coordinates(self._graph, values, self._fit.informative, self._random)
+        grouped, rest = FieldMix.fit(values, places, self._groupings, self._pairs).loadings(columns, self._random)
+        because = "regions" if grouped[:, 0] @ grouped[:, 0] > rest[:, 0] @ rest[:, 0] else "scale"
+        return Widening(max(_factor(np.vstack([grouped, rest])), 1.0), because)
 
 
 def _factor(loadings: Floats) -> float:

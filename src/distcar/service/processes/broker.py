@@ -16,7 +16,7 @@ from pathlib import Path
 
 from distcar.compute.fair_queue import Share, Stored, Unit
 from distcar.compute.ray_pools import RayPools
-from distcar.compute.ray_worker import NoWorkersError, Outcome
+from distcar.compute.ray_worker import NoWorkersError, UnitOutcome
 from distcar.compute.threads import available_cores
 from distcar.errors import DistcarError
 from distcar.service.processes.child import die_with_descendants
@@ -67,7 +67,7 @@ class _Session:
         self._stored: dict[int, Stored] = {}
         self._units: dict[int, Unit] = {}
         # Written by a thread of its own: a driver that is slow to read must not hold up the dispatcher.
-        self._outbox: queue.SimpleQueue[tuple[int, Outcome] | None] = queue.SimpleQueue()
+        self._outbox: queue.SimpleQueue[tuple[int, UnitOutcome] | None] = queue.SimpleQueue()
 
     def serve(self) -> None:
         writer = threading.Thread(target=self._write, daemon=True)
@@ -102,7 +102,7 @@ class _Session:
                 if unit := self._units.pop(number, None):
                     dispatcher.abandon(unit)
 
-    def _answer(self, number: int, outcome: Outcome) -> None:
+    def _answer(self, number: int, outcome: UnitOutcome) -> None:
         if self._units.pop(number, None):
             self._outbox.put((number, outcome))
 

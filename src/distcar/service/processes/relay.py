@@ -13,7 +13,7 @@ from multiprocessing.connection import Client
 from typing import Any, TypeVar
 
 from distcar.compute.backend import Pool
-from distcar.compute.ray_worker import NoWorkersError, Outcome, Packer
+from distcar.compute.ray_worker import NoWorkersError, Packer, UnitOutcome
 from distcar.errors import CancelledError
 from distcar.service.processes.memory import within_memory
 from distcar.service.protocol import LINE_DOWN, Sender
@@ -102,4 +102,4 @@ class Relay:
     def _give_up(self) -> None:
         for number in list(self._futures):
             if future := self._futures.pop(number, None):
-                Outcome.of_error(CancelledError("Ray is away.")).settle(future)
+                UnitOutcome.of_error(CancelledError("Ray is away.")).settle(future)

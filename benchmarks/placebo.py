@@ -1,0 +1,205 @@
+"""How often an invented exposure, which can have no effect, is found to have one on real outcomes.
+
+By default the model is fitted once for each outcome, method and set of patches, and each placebo's slope is then solved
+for with the variances held, which is what makes thousands of tries affordable. With --refit, every try is a whole fit.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from journal import run_tasks, study_arguments
+from pages import markdown, publish
+
+from distcar import Debiased, Glmm
+from distcar.compute import Compute, Inline, one_blas_thread
+from distcar.data.assembly.study import Study, study_from_frame
+from distcar.models.erf.look_alikes import CRITICAL_Z, LookAlikes
+from distcar.models.erf.patches import with_patches
+from distcar.posterior.laplace import fit_laplace
+from distcar.posterior.linearised import Linearised
+from distcar.posterior.result import FitOptions, Start
+
+US_CONFOUNDERS = (
+    "median_income smoking obesity inactivity uninsured unemployment child_poverty high_school age_65_plus black "
+    "hispanic rural home_ownership"
+)
+SCOTTISH_CONFOUNDERS = (
+    "pct_age_0_15 pct_age_16_29 pct_age_50_64 pct_age_65_74 pct_age_75_plus pct_female income_rate employment_rate "
+    "no_qualifications density_km2"
+)
+METHODS = {"glmm": Glmm, "debiased": Debiased}
+TRIES_IN_TASK = 10
+SLOPE = frozenset({"slope(placebo)"})
+
+
+@dataclass(frozen=True, eq=False)
+class Country:
+    """`ranges` are short, middle and long, in kilometres. Tries take the `outcomes` in turn."""
+
+    study: Study
+    regions: np.ndarray
+    ranges: tuple[float, float, float]
+    outcomes: list[dict]
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        return self.study.geography.points.planar() / 1000
+
+    def smooth(self, random: np.random.Generator, reach: float) -> np.ndarray:
+        values = np.cos(self.places @ random.standard_normal((2, 200)) / reach + random.uniform(0, 2 * np.pi, 200)).sum(
+            axis=1
+        )
+        return (values - values.mean()) / values.std()
+
+    def plumes(self, random: np.random.Generator) -> np.ndarray:
+        """Fifteen sources in random areas, each with a wind of its own."""
+        total = np.zeros(len(self.places))
+        for source, angle in zip(random.choice(self.places, 15), random.uniform(0, 2 * np.pi, 15), strict=True):
+            along, across = (
+                np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]) @ (self.places - source).T
+            )
+            total += random.lognormal(0, 0.5) * np.exp(
+                -np.hypot(along / np.where(along > 0, 3, 0.5), across) / self.ranges[0]
+            )
+        return total
+
+    def regional(self, random: np.random.Generator) -> np.ndarray:
+        return random.standard_normal(self.regions.max() + 1)[self.regions]
+
+
+SHAPES: dict[str, Callable[[Country, np.random.Generator], np.ndarray]] = {
+    "independent": lambda country, random: random.standard_normal(len(country.regions)),
+    "smooth, short range": lambda country, random: country.smooth(random, country.ranges[0]),
+    "smooth, middle range": lambda country, random: country.smooth(random, country.ranges[1]),
+    "smooth, long range": lambda country, random: country.smooth(random, country.ranges[2]),
+    "plumes": Country.plumes,
+    "skewed": lambda country, random: np.exp(
+        country.smooth(random, country.ranges[1]) + 0.1 * random.standard_normal(len(country.regions))
+    ),
+    "regional": Country.regional,
+    "regional, with noise": lambda country, random: (
+        country.regional(random) + 0.3 * random.standard_normal(len(country.regions))
+    ),
+}
+
+
+@cache
+def load(data: Path, name: str) -> Country:
+    if name == "US":
+        table = pd.read_csv(data / "us_counties" / "counties.csv", dtype={"fips": str})
+        places = {"id": "fips", "graph": data / "us_counties" / "counties.gal", "coords": ["longitude", "latitude"]}
+        shared = {"population": "population_2020", "confounders": US_CONFOUNDERS.split()}
+        bounds = {"premature": 20, "injury": 10, "suicide": 10, "motor_vehicle": 10}
+        outcomes = [shared | {"outcome": f"{cause}_deaths", "censored_below": bound} for cause, bound in bounds.items()]
+        regions, ranges = table["state"], (100, 250, 500)
+    else:
+        table = pd.read_csv(data / "scotland_data_zones" / "health_2022.csv.gz").query("population > 0")
+        places = {"id": "dz", "graph": data / "scotland_data_zones" / "zones.gal", "coords": ["easting", "northing"]}
+        shared = {"population": "population", "confounders": SCOTTISH_CONFOUNDERS.split()}
+        outcomes = [shared | {"outcome": outcome} for outcome in ("limited_a_lot", "limited_a_little")]
+        regions, ranges = table["council"], (5, 15, 40)
+    return Country(study_from_frame(table, **places), pd.factorize(regions)[0], ranges, outcomes)
+
+
+def pose(country: Country, method: str, outcome: int, placebo: np.ndarray):
+    estimator = METHODS[method](exposure="placebo", **country.outcomes[outcome])
+    estimator = estimator.set_params(trees=100) if method == "debiased" else estimator
+    return estimator, estimator.pose(replace(country.study, table=country.study.table.assign(placebo=placebo)))
+
+
+@cache
+def fitted_once(country: Country, method: str, outcome: int):
+    """With an independent placebo, which leaves the rest of the model as it would be with no exposure."""
+    estimator, problem = pose(
+        country, method, outcome, np.random.default_rng(outcome).standard_normal(len(country.regions))
+    )
+    estimate = estimator.estimate(problem, Compute(Inline()))
+    return problem, estimate.model, estimate.posterior.start
+
+
+@cache
+def linearised(country: Country, method: str, outcome: int, patches: bytes | None) -> Linearised:
+    problem, model, mode = fitted_once(country, method, outcome)
+    if patches is not None:
+        model = model.with_terms(replace(problem.effects, patches=np.frombuffer(patches, dtype=int)).random_effects[-1])
+        mode = fit_laplace(model, FitOptions(Start(mode.hyperparameters, mode.sites), "mode")).start
+    return Linearised(model, mode, SLOPE)
+
+
+def solved(country: Country, method: str, outcome: int, placebos: list[np.ndarray], random: np.random.Generator):
+    """Each placebo's z by the model, and its widening. They are of one shape, and so have the same patches."""
+    problem, _, _ = fitted_once(country, method, outcome)
+    patches = with_patches(problem.effects, [replace(problem.exposures[0], values=placebos[0])])[0].patches
+    fit = linearised(country, method, outcome, None if patches is None else patches.astype(int).tobytes())
+    look_alikes = LookAlikes(fit, problem.graph, [] if patches is None else [patches], random)
+    for placebo in placebos:
+        column = (placebo - placebo.mean())[:, None]
+        z = column[:, 0] @ fit.score / np.sqrt(column[:, 0] @ fit.precision_times(column)[:, 0])
+        yield z, look_alikes.widenings(column)[0].factor
+
+
+def refitted(country: Country, method: str, outcome: int, placebos: list[np.ndarray], random: np.random.Generator):
+    for placebo in placebos:
+        estimator, problem = pose(country, method, outcome, placebo)
+        effect = estimator.solve(problem, Compute(Inline())).tables["effects"].iloc[0]
+        yield effect["coefficient"] / effect["model_sd"], effect["sd"] / effect["model_sd"]
+
+
+def attempt(data: Path, seed: int, name: str, method: str, shape: str, batch: int, size: int, refit: bool) -> dict:
+    country, index = load(data, name), list(SHAPES).index(shape)
+    random = np.random.default_rng([seed, index, batch, refit, list(METHODS).index(method)])
+    with one_blas_thread():
+        placebos = [SHAPES[shape](country, random) for _ in range(size)]
+        outcome = (batch + index) % len(country.outcomes)
+        z, widening = np.transpose(list((refitted if refit else solved)(country, method, outcome, placebos, random)))
+    return {"z": z.tolist(), "widening": widening.tolist()}
+
+
+def main() -> None:
+    parser = study_arguments(__doc__, "placebo")
+    parser.add_argument("--tries", type=int, default=200, help="for each country, method and shape")
+    parser.add_argument("--countries", nargs="+", default=["US", "Scotland"], choices=["US", "Scotland"])
+    parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS))
+    parser.add_argument("--refit", action="store_true")
+    args = parser.parse_args()
+    size = 1 if args.refit else TRIES_IN_TASK
+    cells = [(name, method) for name in args.countries for method in args.methods]
+    order = [(*cell, batch) for cell in cells for batch in range(args.tries // size)]
+    tasks = (
+        {
+            "seed": args.seed,
+            "name": name,
+            "method": method,
+            "shape": shape,
+            "batch": batch,
+            "size": size,
+            "refit": args.refit,
+        }
+        for name, method, batch in (sorted(order, key=lambda task: task[2]) if args.refit else order)
+        for shape in SHAPES
+    )
+    tries = run_tasks(args.journal, tasks, lambda **task: attempt(args.data, **task)).explode(["z", "widening"])
+    tries = pd.concat([tries, tries.assign(shape="all")])
+
+    def cell(rows: pd.DataFrame) -> str:
+        published, own = ((rows["z"].abs() > CRITICAL_Z * factor).mean() for factor in (rows["widening"], 1))
+        return f"{published:.1%} ({own:.0%})"
+
+    rows = [
+        [
+            shape,
+            *(cell(own[(own["name"] == name) & (own["method"] == method)]) for name, method in cells),
+            f"{own['widening'].median():.2f}",
+        ]
+        for shape, own in tries.groupby("shape", sort=False)
+    ]
+    headings = ["placebo", *(f"{name}, `{method}`" for name, method in cells), "median widening"]
+    publish([markdown(headings, rows)], args.write, first=-1)
+
+
+if __name__ == "__main__":
+    main()

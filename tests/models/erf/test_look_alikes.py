@@ -1,0 +1,114 @@
+import numpy as np
+import pytest
+
+from distcar import Glmm
+from distcar.compute import Compute, Inline
+from distcar.data.assembly.study import study_from_frame
+from distcar.graph import Graph
+from distcar.graph.variogram import FieldMix, Pairs
+from distcar.models.erf.look_alikes import LookAlikes
+from distcar.posterior.laplace import fit_laplace
+from distcar.posterior.linearised import Linearised
+from distcar.posterior.result import FitOptions
+from tests.models.erf.areas import COLUMNS, simulate
+
+pytestmark = pytest.mark.filterwarnings("ignore::distcar.DistcarWarning")
+
+
+def smooth(frame, reach, random):
+    phases = frame[["east", "north"]].to_numpy() @ random.standard_normal((2, 60)) / reach + random.uniform(0, 7, 60)
+    return np.cos(phases).sum(axis=1) / 30**0.5
+
+
+def study(leftover):
+    """An outcome that owes nothing to `x`."""
+    frame, graph = simulate(24, expected=(20, 40))
+    random = np.random.default_rng(3)
+    frame["state"] = frame["east"] // 4 * 6 + frame["north"] // 4
+    return frame.assign(cases=random.poisson(frame["expected"] * np.exp(leftover(frame, random)))), graph
+
+
+def linearised(frame, graph):
+    model = Glmm(**COLUMNS).pose(study_from_frame(frame, graph=graph)).model
+    posterior = fit_laplace(model, FitOptions(effort="mode"))
+    return Linearised(model, posterior.start, frozenset({"slope(x)"})), posterior
+
+
+def test_the_linearised_model_gives_the_fits_own_slope_and_simulates_its_own_scores():
+    frame, graph = simulate(12)
+    (fit, posterior), x = linearised(frame, graph), frame[["x"]].to_numpy()
+    information = (x.T @ fit.precision_times(x)).item()
+    (place,) = posterior.places["slope(x)"]
+    assert x[:, 0] @ fit.score / information == pytest.approx(posterior.coefficients[place], rel=1e-6)
+    assert 1 / information == pytest.approx(posterior.covariance[place, place], rel=1e-6)
+    assert np.var(x[:, 0] @ fit.simulated_scores(3000, np.random.default_rng(0))) == pytest.approx(
+        information, rel=0.08
+    )
+
+
+def test_the_variogram_finds_a_known_mix_and_its_loadings_have_its_covariance():
+    (frame, graph), random = simulate(40), np.random.default_rng(0)
+    places, groups = (
+        frame[["east", "north"]].to_numpy(float),
+        (frame["east"] // 4 * 10 + frame["north"] // 4).to_numpy(),
+    )
+    values = smooth(frame, 3, random) + 0.7 * random.standard_normal(100)[groups] + 0.5 * frame["x"].to_numpy()
+    mix = FieldMix.fit(values, places, [groups], Pairs.of(Graph(graph), np.full(1600, True), random))
+    assert (mix.of_ranges.sum(), mix.of_groupings[0], mix.nugget) == pytest.approx((1, 0.49, 0.25), rel=0.35)
+
+    squares = ((places[:, None] - places) ** 2).sum(axis=2)
+    covariance = sum(
+        share * np.exp(-squares / 2 / reach**2) for reach, share in zip(mix.ranges, mix.of_ranges, strict=True)
+    )
+    covariance += mix.of_groupings[0] * (groups[:, None] == groups) + mix.nugget * np.eye(1600)
+    columns = random.standard_normal((1600, 30))
+    found = np.sum(np.vstack(mix.loadings(columns, random)) ** 2)
+    assert found == pytest.approx(np.sum(columns * (covariance @ columns)), rel=0.1)
+
+
+def false_effects(frame, graph, reach):
+    (fit, _), random = linearised(frame, graph), np.random.default_rng(5)
+    look_alikes, placebos = (
+        LookAlikes(fit, Graph(graph), [], random),
+        [smooth(frame, reach, random)[:, None] for _ in range(100)],
+    )
+    z = np.abs([x[:, 0] @ fit.score / np.sqrt((x.T @ fit.precision_times(x)).item()) for x in placebos])
+    factors = np.array([look_alikes.widenings(x)[0].factor for x in placebos])
+    return np.mean(z > 1.96), np.mean(z > 1.96 * factors), factors
+
+
+def test_smooth_placebos_get_honest_intervals_where_the_leftover_has_broad_trends():
+    own, published, _ = false_effects(
+        *study(lambda frame, random: 0.4 * smooth(frame, 7, random) + random.normal(0, 0.1, 576)), 7
+    )
+    assert published <= 0.1 and own >= 0.25
+
+
+def test_intervals_are_hardly_widened_where_the_model_is_right_and_never_narrowed():
+    _, _, factors = false_effects(*study(lambda frame, random: random.normal(0, 0.2, 576)), 1)
+    assert factors.min() >= 1 and factors.mean() < 1.1
+
+
+def test_an_exposure_that_is_constant_over_states_shows_them_unasked():
+    frame, graph = study(lambda frame, random: random.normal(0, 0.3, 36)[frame["state"]])
+    frame["x"] = np.random.default_rng(0).standard_normal(36)[frame["state"]]
+    unasked, told = (
+        Glmm(**COLUMNS, graph=graph, region=region).fit(frame, compute=Compute(Inline())) for region in (None, "state")
+    )
+    assert any("constant over 36 patches" in note for note in unasked.notes_)
+    assert "patch_sd" not in told.parameters_["name"].tolist()
+    assert unasked.effects_["model_sd"][0] == pytest.approx(told.effects_["model_sd"][0], rel=1e-3)
+    # That of a regression on the states' own levels.
+    assert unasked.effects_["sd"][0] == pytest.approx(0.3 / 6 / frame["x"].std(), rel=0.3)
+
+
+def test_the_published_interval_is_the_widened_one_and_the_models_own_stays_beside_it():
+    frame, graph = study(lambda frame, random: 0.4 * smooth(frame, 7, random) + random.normal(0, 0.1, 576))
+    model = Glmm(**COLUMNS, graph=graph).fit(frame.assign(x=smooth(frame, 7, np.random.default_rng(1))))
+    effect, own = model.effects_.iloc[0], model.parameters_.set_index("name").loc["x"]
+    assert effect["sd"] > 1.3 * effect["model_sd"] and effect["model_sd"] == pytest.approx(own["sd"])
+    assert np.log(effect["upper"] / effect["rr"]) == pytest.approx(1.96 * effect["sd"], rel=1e-3)
+    curve = model.erf_.iloc[-1]
+    assert np.log(curve["upper"] / curve["rr"]) == pytest.approx(
+        1.96 * effect["sd"] * np.ptp(model.erf_["x"]), rel=1e-3
+    )
