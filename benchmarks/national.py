@@ -1,6 +1,8 @@
-"""`distcar erf` at national size: US census tracts, with simulated counts, a known effect and 20 confounders.
+"""`distcar erf` and `estimate` at national size: US census tracts, with simulated counts, a known effect and 20
+confounders.
 
-Each run is written AREAS:OUTCOMES:METHOD[:TREES]. Fewer than 83,776 areas are a random sample of the contiguous
+Each run is written AREAS:OUTCOMES:METHOD[:TREES], where METHOD may be `estimate`.
+Fewer than 83,776 areas are a random sample of the contiguous
 tracts; more are the tracts repeated a few hundred metres apart.
 """
 
@@ -27,6 +29,7 @@ RUNS = [
     "83776:1:debiased",
     "83776:4:debiased",
     "240000:1:spar-forest",
+    "83776:1:estimate",
 ]
 
 
@@ -68,14 +71,31 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as scratch:
             table, out = Path(scratch, "tracts.parquet"), Path(scratch, "results")
             simulate(args.data, int(areas), int(outcomes)).to_parquet(table, index=False)
-            cost = distcar(
-                *("erf", table, "--coords", "longitude,latitude", "--population", "population", "--exposure", "pm25"),
-                *("--outcome", ",".join(f"cases{number}" for number in range(int(outcomes)))),
-                *("--confounders", ",".join(CONFOUNDERS), "--method", method, "--trees", trees, "--out", out),
-            )
-            summary = Summary.read(out)
-            found = "; ".join(f"{row.coefficient:.4f} ± {row.sd:.4f}" for row in summary.table("effects").itertuples())
-            rounds = ", ".join(map(str, summary.table("fit")["iterations"]))
+            job = [table, "--coords", "longitude,latitude", "--population", "population", "--out", out]
+            job += ["--outcome", ",".join(f"cases{number}" for number in range(int(outcomes)))]
+            if method == "estimate":
+                cost = distcar("estimate", *job, "--covariates", ",".join(["pm25", *CONFOUNDERS]))
+                slopes = (
+                    Summary.read(out)
+                    .table("parameters")
+                    .query("name == 'pm25'")
+                    .rename(columns={"mean": "coefficient"})
+                )
+                trees, rounds = "0", "1"
+            else:
+                job += [
+                    "--exposure",
+                    "pm25",
+                    "--confounders",
+                    ",".join(CONFOUNDERS),
+                    "--method",
+                    method,
+                    "--trees",
+                    trees,
+                ]
+                cost, summary = distcar("erf", *job), Summary.read(out)
+                slopes, rounds = summary.table("effects"), ", ".join(map(str, summary.table("fit")["iterations"]))
+            found = "; ".join(f"{row.coefficient:.4f} ± {row.sd:.4f}" for row in slopes.itertuples())
         print(
             f"| {int(areas):,} | {outcomes} | {method} | {int(trees):,} | {cost.seconds:.0f} s "
             f"| {cost.cpu_seconds:.0f} s | {cost.serial_seconds:.0f} s | {cost.peak_gib:.1f} GiB "
