@@ -13,3 +13,9 @@ def reference_data():
     if not folder.is_dir():
         pytest.skip("the reference data are not beside this checkout; their licences keep them out of it")
     return folder
+
+
+@pytest.fixture
+def no_stretch(monkeypatch):
+    """Spares a test of CAR-Forest's point predictions the five refits that set only its limits."""
+    monkeypatch.setattr("distcar.models.predict.stretch.MOST_AREAS", 0)

@@ -17,7 +17,7 @@ _KEYS = {
     "auto.target-scale": "log floor ceiling",
     "auto.trend": "metric landmarks heights slopes intercept",
     "car": "terms spatial",
-    "car-forest": "columns last forest_effects spatial_effects",
+    "car-forest": "columns last forest_effects spatial_effects errors",
     "car-forest-columns": "in_forest bins terms",
     "car-forest-round": "forest spatial rmse",
     "eigenvector-maps": "knots reach weights offsets",

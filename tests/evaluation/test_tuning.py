@@ -9,6 +9,8 @@ from distcar.models.predict import car_forest
 from distcar.models.predict.folds import encode_fold, make_folds
 from tests.made_up_prices import PLACE, prices
 
+pytestmark = pytest.mark.usefixtures("no_stretch")
+
 
 def test_exhaustive_scores_are_those_of_grid_search():
     table, model, grid = prices(), Forest(**PLACE, trees=20, log=True), {"mtry": [1, 5], "min_node": [2, 30]}

@@ -61,7 +61,7 @@ def test_default_models_that_do_not_suit_are_passed_over_but_named_ones_are_refu
         ({"folds": 145}, "cannot make 145 folds"),
         ({"holdout": 0.2, "cv": "spatial"}, "in place of folds"),
         ({"holdout": 0.99}, "too few"),
-        ({"models": ["car", "car"]}, "more than once"),
+        ({"models": ["car", "car"]}, "names car twice"),
         ({"group": "knid"}, "Did you mean 'kind'"),
     ],
 )

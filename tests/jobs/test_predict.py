@@ -1,12 +1,15 @@
 import json
 
+import numpy as np
 import pytest
 
 import distcar
-from distcar import CarForest, FitError, InputError, Linear, PredictSpec, load_model
+from distcar import CarForest, FitError, Forest, InputError, Linear, PredictSpec, load_model
 from distcar.compute import Compute
 from distcar.data.assembly.study import study_from_frame
+from distcar.evaluation.scores import score
 from distcar.jobs import predict
+from distcar.models.predict import forest
 from tests.made_up_prices import PLACE, hide, lattice, prices
 
 QUICK = {"model": "car-forest", "trees": 20, "iterations": 2, "log": True}
@@ -43,6 +46,50 @@ def test_a_model_with_no_held_out_predictions_is_cross_validated():
     assert 0.2 < result.diagnostics["held_out"]["r2"] < 0.8
 
 
+def test_limits_that_are_too_narrow_for_new_areas_are_found_out(monkeypatch):
+    """The fault is a leak: out-of-bag predictions that have seen most of their own target."""
+    table, settings = prices(20), {"trees": 30, "log": True}
+    assert not job(table, model="forest", **settings)[1].warnings
+
+    out_of_bag = forest.out_of_bag
+    monkeypatch.setattr(forest, "out_of_bag", lambda grown, target: 0.4 * out_of_bag(grown, target) + 0.6 * target)
+    model, new = Forest(**PLACE, **settings).fit(table, "price"), prices(20, seed=1)
+    truth = score(model.predict_interval(new).assign(observed=new["price"]))["coverage"]
+    assert truth < 0.75 < 0.93 < score(model.validation_)["coverage"]
+
+    _, result = job(table, model="forest", **settings)
+    coverage = result.diagnostics["held_out"]["coverage"]
+    assert coverage == score(result.tables["validation"])["coverage"] == pytest.approx(truth, abs=0.08)
+    assert f"{coverage:.1%} of the 95% intervals" in result.findings[1]
+    assert "they are too narrow" in result.warnings[-1]
+    assert result.tables["validation"]["prediction"].equals(model.validation_["prediction"])
+
+
+def test_the_limits_of_three_trees_are_seen_to_be_too_wide():
+    _, result = job(prices(45), model="forest", trees=3, log=True)
+    assert result.diagnostics["held_out"]["coverage"] > 0.97
+
+
+@pytest.mark.parametrize("name", ["tprs", "forest-tprs", "forest-with-tprs", "spatial-forest-np", "kriging-pls"])
+def test_an_observed_area_has_the_limits_of_a_refit_that_never_saw_it(name):
+    table = prices(6)
+    before, after = (
+        job(table.assign(price=table["price"] * np.append(factor, np.ones(35))), model=name, trees=5)[1]
+        for factor in (1, 1.5)
+    )
+    assert before.diagnostics["interval_check_folds"] == 5
+    limits = [result.tables["validation"].loc[0, ["lower", "upper"]].tolist() for result in (before, after)]
+    assert limits[0] == limits[1]
+
+
+@pytest.mark.parametrize(("areas", "refits"), [(10, None), (11, 11), (13, 5)])
+def test_a_table_too_small_to_refit_on_is_still_predicted_with_a_warning(areas, refits):
+    _, result = job(prices()[:areas], model="forest", trees=10)
+    assert result.diagnostics.get("interval_check_folds") == refits
+    assert any("is no test of them" in warning for warning in result.warnings) == (refits is None)
+
+
+@pytest.mark.usefixtures("no_stretch")
 def test_lists_are_tuned_and_the_choice_is_reported():
     plan, result = job(hide(prices()), **{**QUICK, "min_node": [5, 500]}, folds=2)
     assert result.diagnostics["settings"]["min_node"] == 5

@@ -24,7 +24,14 @@ def assert_close(now, then, columns, share=SHARE_OF_INTERVAL):
 @pytest.mark.parametrize("case", cases.PREDICTORS)
 def test_predictions(release, areas, case):
     then = cases.read(release / "predictions.csv").query("case == @case")
-    now = cases.predictions(cases.fit_predictor(case, areas), areas)
+    model = cases.fit_predictor(case, areas)
+    now = cases.predictions(model, areas)
+    # Corrected since 0.1.0: on a small map, the limits of car-forest and sar-forest are stretched about their middle.
+    if (stretch := model.fitted_.diagnostics.get("interval_stretch", 1)) > 1:
+        limits = np.log(now[["lower", "upper"]].to_numpy()) if model.log else now[["lower", "upper"]].to_numpy()
+        middle = limits.mean(axis=1, keepdims=True)
+        limits = middle + (limits - middle) / stretch
+        now[["lower", "upper"]] = np.exp(limits) if model.log else limits
     assert_close(now, then, ["prediction", "lower", "upper"], SHARES_FOR_AUTO if case == "auto" else SHARE_OF_INTERVAL)
 
 

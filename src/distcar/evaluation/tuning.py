@@ -20,7 +20,7 @@ from distcar.models.predict.sample import Sample
 Search = Literal["halving", "exhaustive"]
 
 # Settings that say what the data are, or are applied before the candidates part ways.
-NOT_TUNED = ("id", "coords", "crs", "graph", "pca", "max_correlation", "log", "level")
+NOT_TUNED = ("id", "coords", "crs", "graph", "region", "pca", "max_correlation", "log", "level")
 MOST_CANDIDATES = 5_000
 # One run in this many survives a rung.
 CULL = 4
@@ -127,7 +127,7 @@ def search_grid(recipe: Recipe, sample: Sample, compute: Compute) -> tuple[Predi
         table.loc[alive, ["rmse", "rung", "folds"]] = np.column_stack(
             np.broadcast_arrays(rmse[alive], number, rung.folds)
         )
-        table.loc[alive, "trees_grown"] = [getattr(_thinned(candidates[i], rung.trees), "trees", 0) for i in alive]
+        table.loc[alive, "trees_grown"] = [getattr(thinned(candidates[i], rung.trees), "trees", 0) for i in alive]
     table = table.sort_values(["rung", "rmse"], ascending=[False, True], kind="stable")
     return candidates[table.index[0]], table.reset_index(drop=True)
 
@@ -175,7 +175,7 @@ class _Scorer:
         return np.sqrt([sum(self.squares[key] for key in row) / areas for row in keys])
 
     def _key(self, index: int, fold: int, rung: Rung) -> tuple[int, int, int | None]:
-        return index, fold, getattr(_thinned(self.candidates[index], rung.trees), "trees", None)
+        return index, fold, getattr(thinned(self.candidates[index], rung.trees), "trees", None)
 
     def _run(self, work: list[tuple[list[int], int]], rung: Rung) -> dict[tuple[int, int, int | None], float]:
         fresh = sorted({fold for _, fold in work} - set(self.encoded))
@@ -183,7 +183,7 @@ class _Scorer:
         encoded = self.compute.map("car", encode_fold, [(self.recipe.model, sample, self.folds[f]) for f in fresh])
         self.encoded.update(zip(fresh, map(Shared, encoded), strict=True))
 
-        tasks = (([_thinned(self.candidates[i], rung.trees) for i in family], self.encoded[f]) for family, f in work)
+        tasks = (([thinned(self.candidates[i], rung.trees) for i in family], self.encoded[f]) for family, f in work)
         squares = {}
         for done, found in enumerate(self.compute.map("forest", _predict_family, tasks)):
             family, fold = work[done]
@@ -205,7 +205,8 @@ def _group(
     return list(groups.values())
 
 
-def _thinned(model: Predictor[Any], trees: int | None) -> Predictor[Any]:
+def thinned(model: Predictor[Any], trees: int | None) -> Predictor[Any]:
+    """The model with at most this many trees."""
     own = getattr(model, "trees", None)
     return model if trees is None or own is None else model.with_settings(trees=min(own, trees))
 

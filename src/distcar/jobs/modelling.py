@@ -3,10 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+import pandas as pd
+
 from distcar.data.assembly.geography import DEFAULT_NEIGHBOURS
+from distcar.data.assembly.regions import Regions
 from distcar.data.assembly.study import Study
 from distcar.data.preparation.features import Encoder, choose_features, with_region
 from distcar.errors import some_of
+from distcar.evaluation.scores import score_by
 from distcar.evaluation.tuning import Recipe
 from distcar.models.predict.registry import model_class
 from distcar.models.predict.sample import Sample
@@ -82,6 +86,19 @@ def resolved_settings(spec: ModellingSpec, recipes: Sequence[Recipe], sample: Sa
         if not getattr(spec, setting) and len(defaults) == 1 and None not in defaults:
             resolved[setting] = list(defaults)
     return resolved
+
+
+def by_region(predictions: pd.DataFrame, regions: Regions) -> pd.DataFrame:
+    """Each region's mean over its areas, observed or else predicted, and the scores of the observed ones."""
+    observed = predictions["observed"]
+    areas = predictions.assign(
+        region=regions.names[regions.of_area], value=observed.fillna(predictions["prediction"]), new=observed.isna()
+    )
+    table = areas.groupby("region", sort=False).agg(
+        areas=("id", "size"), areas_predicted=("new", "sum"), mean=("value", "mean")
+    )
+    scores = score_by(areas[~areas["new"]], ["region"]).reindex(columns=["region", "rmse", "coverage"])
+    return table.join(scores.set_index("region")).reset_index()
 
 
 def amount(value: float) -> str:

@@ -11,9 +11,9 @@ import pandas as pd
 from distcar.compute import Compute
 from distcar.data.assembly.study import Study
 from distcar.errors import FitError, InputError, some_of
-from distcar.evaluation.cross_validation import cross_predict
+from distcar.evaluation.cross_validation import check_fold_count, cross_predict, with_refitted_limits
 from distcar.evaluation.explanation import HELD_OUT_SHARE, explain
-from distcar.evaluation.scores import coverage_caution, score, score_by
+from distcar.evaluation.scores import coverage_caution, score
 from distcar.evaluation.tuning import Recipe
 from distcar.graph import morans_i
 from distcar.graph.lisa import lisa
@@ -21,6 +21,7 @@ from distcar.jobs import predict_saved
 from distcar.jobs.modelling import (
     TUNABLE,
     amount,
+    by_region,
     features_of,
     flag,
     is_given,
@@ -51,6 +52,15 @@ class PredictPlan:
     notes: list[str]
 
 
+@dataclass(frozen=True)
+class Validation:
+    """The observed areas, each predicted without its own value. `refits` counts any folds that gave only limits."""
+
+    table: pd.DataFrame
+    refits: int = 0
+    warnings: tuple[str, ...] = ()
+
+
 def plan(spec: PredictSpec, study: Study) -> PredictPlan | predict_saved.SavedModelPlan:
     if spec.from_model is not None:
         return predict_saved.plan(spec, study)
@@ -73,9 +83,7 @@ def plan(spec: PredictSpec, study: Study) -> PredictPlan | predict_saved.SavedMo
     notes += settings_notes(spec, [recipe], samples[0])
     if recipe.model.gives_held_out and not recipe.cross_validates:
         unused = [setting for setting in ("folds", "cv") if is_given(spec, setting)]
-        notes += [
-            f"{flag(setting)} had no effect: {spec.model} with fixed settings uses no folds." for setting in unused
-        ]
+        notes += [f"{flag(setting)} had no effect: no setting of {spec.model} is being tuned." for setting in unused]
 
     resolved = {"target": targets, **resolved_settings(spec, [recipe], samples[0])}
     if recipe.grid:
@@ -107,17 +115,18 @@ def _predict_target(plan: PredictPlan, sample: Sample, compute: Compute) -> Resu
     spec, name = plan.spec, sample.target_name
     model = plan.recipe.fit(sample, compute)
     validation = _validation(model, sample, plan, compute.within("validation"))
+    held_out = validation.table
     wanted = sample.to_predict(np.flatnonzero(~sample.known))
-    predictions, warnings = validation.set_axis(np.flatnonzero(sample.known)), list(model.fitted_.notes)
+    predictions, warnings = held_out.set_axis(np.flatnonzero(sample.known)), list(model.fitted_.notes)
     if len(wanted):
         predicted = model.predict_sample(wanted, compute).beside(wanted.ids, wanted.target)
         predictions = pd.concat([predictions, predicted.set_axis(np.flatnonzero(~sample.known))]).sort_index()
         warnings += model.cautions(wanted)
-    warnings += coverage_caution(model.name, validation, spec.level)
+    warnings += [*validation.warnings, *coverage_caution(model.name, held_out, spec.level)]
 
-    tables = {"predictions": predictions, "validation": validation, **model.tables_}
+    tables = {"predictions": predictions, "validation": held_out, **model.tables_}
     if (regions := plan.study.geography.regions) is not None:
-        tables["predictions_by_region"] = _by_region(predictions.assign(region=regions.names[regions.of_area]))
+        tables["predictions_by_region"] = by_region(predictions, regions)
     if model.parameters_ is not None:
         tables["parameters"] = model.parameters_
     settings = {
@@ -127,9 +136,10 @@ def _predict_target(plan: PredictPlan, sample: Sample, compute: Compute) -> Resu
     diagnostics: dict[str, Any] = {
         "model": model.name,
         "settings": settings,
-        "areas_observed": len(validation),
+        "areas_observed": len(held_out),
         "areas_predicted": len(wanted),
-        "held_out": score(validation),
+        "held_out": score(held_out),
+        **({"interval_check_folds": validation.refits} if validation.refits else {}),
         **model.fitted_.diagnostics,
     }
     findings = _findings(plan, model, sample, predictions, diagnostics)
@@ -142,24 +152,22 @@ def _predict_target(plan: PredictPlan, sample: Sample, compute: Compute) -> Resu
     return replace(result, tables={key: table.assign(target=name) for key, table in result.tables.items()})
 
 
-def _by_region(predictions: pd.DataFrame) -> pd.DataFrame:
-    """Each region's mean over its areas, observed or else predicted, and the held-out scores of the observed ones."""
-    values = predictions.assign(
-        value=predictions["observed"].fillna(predictions["prediction"]), new=predictions["observed"].isna()
-    )
-    table = values.groupby("region", sort=False).agg(
-        areas=("id", "size"), areas_predicted=("new", "sum"), mean=("value", "mean")
-    )
-    scores = score_by(predictions.dropna(subset="observed"), ["region"]).set_index("region")
-    return table.join(scores[["rmse", "coverage"]]).reset_index()
-
-
-def _validation(model: Predictor[Any], sample: Sample, plan: PredictPlan, compute: Compute) -> pd.DataFrame:
+def _validation(model: Predictor[Any], sample: Sample, plan: PredictPlan, compute: Compute) -> Validation:
+    if model.validation_ is not None and model.limits_from_held_out:
+        try:
+            checked = compute.step("limits", partial(with_refitted_limits, model, sample, compute))
+        except (FitError, InputError, np.linalg.LinAlgError) as error:
+            warning = (
+                f"The coverage of {model.name}'s intervals is no test of them: it was scored on the errors that set "
+                f"them, because the model could not be refitted without some of the areas. In the refit: {error}"
+            )
+            return Validation(model.validation_, warnings=(warning,))
+        return Validation(checked, check_fold_count(len(checked)))
     if model.validation_ is not None:
-        return model.validation_
+        return Validation(model.validation_)
     folds = make_folds(sample, min(plan.recipe.folds, int(sample.known.sum())), plan.recipe.cv, plan.spec.seed)
     found = compute.step("held out", partial(cross_predict, Recipe(model.with_settings()), sample, folds, compute))
-    return found.sort_values("row", ignore_index=True)[PREDICTION_COLUMNS]
+    return Validation(found.sort_values("row", ignore_index=True)[PREDICTION_COLUMNS])
 
 
 def _findings(
@@ -179,6 +187,11 @@ def _findings(
         f"With its own value hidden, an observed area's {name} is typically missed by {amount(scores['mae'])} "
         f"(RMSE {amount(scores['rmse'])}), and {scores['coverage']:.1%} of the {level} intervals hold the true value.",
     ]
+    if (widening := diagnostics.get("interval_stretch", 1) - 1) >= 0.005:
+        findings.append(
+            f"The intervals of {name} were widened by {widening:.0%}: in cross-validation the model's own were too "
+            "narrow, as they can be for a forest on so few areas."
+        )
     if plan.recipe.grid:
         chosen = ", ".join(f"{setting} {getattr(model, setting)}" for setting in plan.recipe.grid)
         findings.append(f"Of {len(model.tables_['tuning']):,} settings, cross-validation chose {chosen} for {name}.")

@@ -1,17 +1,20 @@
 """The predict job with a saved model: nothing is fitted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from distcar.archive import written_by
 from distcar.compute import Compute
+from distcar.data.assembly.regions import Regions, read_regions
 from distcar.data.assembly.study import Study
+from distcar.data.reading.ids import as_ids, match_ids
 from distcar.errors import InputError, some_of
 from distcar.evaluation.scores import score
-from distcar.jobs.modelling import TUNABLE, amount, flag, is_given
+from distcar.jobs.modelling import TUNABLE, amount, by_region, flag, is_given
 from distcar.jobs.result import Result
 from distcar.models.predict.base import Predictor
 from distcar.models.predict.registry import load_model
@@ -28,6 +31,7 @@ class SavedModelPlan:
     model: Predictor[Any]
     saved_by: str
     sample: Sample
+    regions: Regions | None
     notes: list[str]
 
 
@@ -38,7 +42,16 @@ def plan(spec: PredictSpec, study: Study) -> SavedModelPlan:
     if len(spec.target) > 1:
         raise InputError("A saved model predicts one target. Give at most one, to compare the predictions with.")
     model = load_model(spec.from_model).set_params(level=spec.level)
-    fitted = model.fitted_
+    fitted, regions = model.fitted_, study.geography.regions
+    notes: list[str] = []
+    own = _own_regions(model, study, notes) if model.region else None
+    if own is not None:
+        labels = pd.Categorical.from_codes(own.of_area, own.names)
+        study, regions = replace(study, table=study.table.assign(**{own.column: labels})), regions or own
+    if study.region and (own is None or own.column != study.region):
+        notes.append(
+            f"--region only groups the results: the saved model was not fitted with regions of {study.region}."
+        )
     sample = Sample.from_study(study, fitted.features, labels=None if spec.id else list(study.ids))
     target = study.column(spec.target[0], "target") if spec.target else fitted.target_name
     sample = sample.with_target(study.numbers(target, "target") if spec.target else sample.target, target)
@@ -46,7 +59,17 @@ def plan(spec: PredictSpec, study: Study) -> SavedModelPlan:
 
     settings = {name: [value] for name, value in model.get_params().items() if name in TUNABLE and value is not None}
     resolved = {"target": [target], "model": model.name, "features": fitted.features, "log": model.log, **settings}
-    return SavedModelPlan(spec.model_copy(update=resolved), model, written_by(Path(spec.from_model)), sample, [])
+    saved_by = written_by(Path(spec.from_model))
+    return SavedModelPlan(spec.model_copy(update=resolved), model, saved_by, sample, regions, notes)
+
+
+def _own_regions(model: Predictor[Any], study: Study, notes: list[str]) -> Regions:
+    """The regions that the model was fitted with are labels even without --region, and get the model's spelling."""
+    name = model.fitted_.features[-1]
+    column = study.column(name, "region")
+    regions = read_regions(as_ids(study.table[column]), study.ids, column, study.source, notes)
+    respelled = dict(match_ids(regions.names, model.fitted_.encoder.levels.get(name, ())).respelled)
+    return replace(regions, names=np.array([respelled.get(label, label) for label in regions.names], dtype=object))
 
 
 def run(plan: SavedModelPlan, compute: Compute) -> Result:
@@ -65,6 +88,8 @@ def run(plan: SavedModelPlan, compute: Compute) -> Result:
             f"{scores['coverage']:.1%} of the intervals hold it. This flatters the model if it was fitted on them."
         )
     tables = {"predictions": predictions}
+    if plan.regions is not None:
+        tables["predictions_by_region"] = by_region(predictions, plan.regions).assign(target=name)
     if model.parameters_ is not None:
         tables["parameters"] = model.parameters_.assign(target=name)
     return Result(tables, findings, model.cautions(sample), diagnostics)

@@ -89,6 +89,13 @@ def _predict(contents: Contents) -> list[str]:
             blend = listing([f"{row.model} ({row.weight:.0%})" for row in used.itertuples()])
             scale = ", and its members modelled the logarithm" * (diagnostics["log_scale"] and not spec["log"])
             sentences.append(f"It blended {blend}, from {diagnostics['validation']}{scale}.")
+        if (stretch := diagnostics.get("interval_stretch", 1)) >= 1.005:
+            sentences.append(
+                f"Its intervals were stretched by a factor of {stretch:.2f}, found by cross-validating the forest and "
+                "the spatial model together."
+            )
+        if folds := diagnostics.get("interval_check_folds"):
+            sentences.append(f"The coverage of its intervals was checked by refitting it in {folds} random folds.")
     if spec["model"] in ("car-forest", "sar-forest") and not spec["iterations"]:
         sentences.append("The number of iterations was chosen by leave-one-out error.")
     if "tuning" in contents.tables and (grid := _settings(spec, tuned_only=True)):

@@ -1,3 +1,6 @@
+from dataclasses import replace
+from unittest.mock import patch
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,7 +8,9 @@ import pytest
 from distcar import Car, DistcarWarning
 from distcar.compute import Compute, Inline, Threads
 from distcar.evaluation.scores import score
+from distcar.models.predict import auto
 from distcar.models.predict.auto import Auto
+from distcar.models.predict.folds import make_folds
 from tests.made_up_prices import PLACE, hide, lattice, prices
 
 QUICK = {"trees": 30, "folds": 2}
@@ -27,6 +32,21 @@ def test_it_beats_car_expects_its_own_error_and_widens_where_areas_are_harder():
     assert 0.925 < scores["coverage"] < 0.98
     assert width[noisy[hidden]].mean() > 1.6 * width[~noisy[hidden]].mean()
     assert model.tables_["weights"]["weight"].sum() == pytest.approx(1)
+
+
+def test_a_fold_unlike_the_others_falls_outside_the_limits_that_they_set():
+    table, model = prices(), Auto(**PLACE, **QUICK, cv="random", log=True)
+    calm, wild = make_folds(model.read(table, "price"), 2, "random", model.seed)
+    predict_fold = auto._predict_fold
+
+    def astray(model, sample, rows, scale):
+        found = predict_fold(model, sample, rows, scale)
+        factor = np.exp(np.resize([1.5, -1.5], len(rows)) * (rows[0] == wild[0]))
+        return replace(found, by_member={name: values * factor for name, values in found.by_member.items()})
+
+    with patch.object(auto, "_predict_fold", astray):
+        validation = model.fit(table, "price").validation_
+    assert score(validation.iloc[wild])["coverage"] < 0.3 < 0.9 < score(validation.iloc[calm])["coverage"]
 
 
 def awkward(case):

@@ -14,6 +14,7 @@ from distcar import Car, CarForest, DistcarWarning, Forest, InputError, Linear
 from tests.made_up_prices import PLACE, hide, lattice, prices
 
 
+@pytest.mark.usefixtures("no_stretch")
 def test_grid_search_finds_the_better_setting():
     table = prices()
     model = CarForest(**PLACE, log=True, trees=20, iterations=1)

@@ -5,6 +5,7 @@ import pytest
 from distcar import CancelledError, CarForest, DistcarWarning, Forest, Linear, SarForest
 from distcar.compute import Compute, Inline, Threads
 from distcar.evaluation.scores import score
+from distcar.models.predict import stretch
 from tests.made_up_prices import PLACE, hide, lattice, prices
 
 
@@ -22,6 +23,7 @@ def test_it_beats_a_linear_model_with_honest_intervals(kind, place):
     assert 0.92 < score(model.validation_)["coverage"] < 0.98
 
 
+@pytest.mark.usefixtures("no_stretch")
 def test_every_iteration_is_kept_and_feeding_back_helps():
     table = prices(20, noise=0.25)
     table["price"] *= np.exp(np.sin(table["east"] / 4000))
@@ -33,6 +35,7 @@ def test_every_iteration_is_kept_and_feeding_back_helps():
     assert set(model.tables_["importance"]["feature"][:2]) == {"size", "age"}
 
 
+@pytest.mark.usefixtures("no_stretch")
 def test_by_default_it_stops_before_iterating_does_harm():
     table, model = prices(20), CarForest(**PLACE, log=True, trees=50)
     with pytest.warns(DistcarWarning, match="higher after 4 iterations than after 1"):
@@ -43,6 +46,7 @@ def test_by_default_it_stops_before_iterating_does_harm():
     assert model.predict_interval(table).equals(once.predict_interval(table))
 
 
+@pytest.mark.usefixtures("no_stretch")
 def test_a_linear_term_gets_its_slope_and_leaves_the_forest():
     model = CarForest(**PLACE, log=True, trees=50, iterations=4, linear=["size", "kind"]).fit(prices(20), "price")
     found = model.parameters_.set_index("name")
@@ -73,5 +77,5 @@ def test_a_stopped_fit_resumes_from_its_last_iteration(tmp_path):
         model.fit(table, "price", compute=stopped)
     backend = Counting()
     resumed = model.fit(table, "price", compute=Compute(backend, checkpoints=tmp_path)).predict_interval(table)
-    assert backend.forests == 1
+    assert backend.forests == 1 + stretch.FOLDS
     pd.testing.assert_frame_equal(resumed, model.fit(table, "price").predict_interval(table), check_exact=True)

@@ -14,6 +14,13 @@ def test_the_back_transform_is_the_log_normal_distribution(mean, variance, level
     assert [*found.value, *found.lower, *found.upper] == pytest.approx([expected.mean(), *expected.interval(level)])
 
 
+def test_an_error_has_no_say_in_its_own_limits():
+    errors = np.random.default_rng(0).normal(size=30)
+    usual, wild = (Forecast.from_other_errors(np.zeros(30), np.append(first, errors[1:]), 0.95) for first in (0, 50))
+    assert (wild.lower[0], wild.upper[0]) == (usual.lower[0], usual.upper[0])
+    assert wild.upper[1] > 10 * usual.upper[1]
+
+
 @pytest.mark.parametrize("count", [12, 45, 200])
 def test_error_bounds_hold_the_next_error_even_from_few(count):
     rng = np.random.default_rng(count)

@@ -61,6 +61,14 @@ def test_awkward_places_give_sensible_predictions(name, layout):
     assert (found["upper"] - found["lower"]).between(0.1, 10 * np.ptp(y)).all()
 
 
+@pytest.mark.parametrize("name", ["forest", "tprs", "forest-with-tprs", "kriging-pls"])
+def test_a_wild_value_does_not_widen_its_own_limits(name):
+    X, y = areas(30)
+    y[X["latitude"].sub(-20).abs().argmin()] += 100
+    wild = model(name).fit(X, y).validation_.iloc[y.argmax()]
+    assert wild["upper"] < wild["observed"] - 30
+
+
 @pytest.mark.parametrize("name", ["tprs", "forest-tprs", "spatial-forest-np", "kriging-pls"])
 def test_intervals_widen_away_from_the_data(name):
     X, y = areas(100)

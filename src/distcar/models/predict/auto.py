@@ -9,7 +9,7 @@ import pandas as pd
 from pydantic import Field
 
 from distcar.archive import storable
-from distcar.arrays import Floats, Ints
+from distcar.arrays import Bools, Floats, Ints
 from distcar.compute import Compute, Inline, Shared, one_blas_thread
 from distcar.errors import InputError
 from distcar.models.predict.base import Fit
@@ -18,7 +18,8 @@ from distcar.models.predict.forecast import Forecast
 from distcar.models.predict.forest import ForestPredictor, impurity_importance
 from distcar.models.predict.neighbourhood import check_neighbours
 from distcar.models.predict.sample import Areas, Sample, Training
-from distcar.models.predict.stack.blending import Calibration, stack_weights
+from distcar.models.predict.spatial_fit import RegionLevels
+from distcar.models.predict.stack.blending import Calibration, held_out_bounds, stack_weights
 from distcar.models.predict.stack.first_stage import suits_logarithm
 from distcar.models.predict.stack.members import MemberPredictions, Members
 from distcar.models.predict.stack.scales import TargetScale
@@ -78,6 +79,10 @@ class Auto(ForestPredictor[Stack]):
     def _gives_regions_levels(self, sample: Sample) -> bool:
         return sample.points is not None or sample.graph is not None
 
+    def _region_levels(self, state: Stack) -> RegionLevels | None:
+        spatial = state.members.first.spatial
+        return spatial["car"].regions if spatial else None
+
     def _check(self, sample: Sample) -> None:
         if sample.table.shape[1] == 0 and sample.points is None and sample.graph is None:
             raise InputError("There is nothing to predict from: no features, centroids or graph.")
@@ -125,13 +130,13 @@ class Auto(ForestPredictor[Stack]):
         weights = stack_weights(evened, self.seed)
 
         # Each fold is blended with weights from the others, so that the error reported is not flattered.
-        blend, known = np.empty(len(target)), np.flatnonzero(sample.known)
-        for rows in partition.folds:
-            held = np.isin(known, rows)
-            blend[held] = matrix[held] @ stack_weights(evened[~held], self.seed)
-        signs = _signs_of_difficulty(training.areas, predicted, blend, scale)
-        calibration, spread = Calibration.fit(signs, scale.inward(target) - scale.inward(blend), self.seed, compute)
-        stack = Stack(members, weights, calibration)
+        folds = [np.isin(np.flatnonzero(sample.known), rows) for rows in partition.folds]
+        fold_weights = [stack_weights(evened[~held], self.seed) for held in folds]
+        blend = np.empty(len(target))
+        for held, own in zip(folds, fold_weights, strict=True):
+            blend[held] = matrix[held] @ own
+        calibration = Calibration.fit(*_signs_and_errors(training, predicted, blend, scale), self.seed, compute)
+        bounds = self._cross_fitted_bounds(training, predicted, scale, folds, fold_weights, compute)
 
         rmse = np.sqrt(np.mean(errors**2, axis=0))
         table = pd.DataFrame({"model": list(predicted.by_member), "weight": weights, "rmse": rmse})
@@ -146,20 +151,37 @@ class Auto(ForestPredictor[Stack]):
         )
         notes = (note,) if partition.shortfall > WORST_SHORTFALL else ()
         tables = {"weights": table, **impurity_importance(members.first.forest.ensemble, training.encoder.sources)}
-        return Fit(stack, self._forecast(stack, blend, spread), None, notes, diagnostics, tables)
+        held_out = self._forecast(scale, blend, bounds)
+        return Fit(Stack(members, weights, calibration), held_out, None, notes, diagnostics, tables)
+
+    def _cross_fitted_bounds(
+        self,
+        training: Training,
+        predicted: MemberPredictions,
+        scale: TargetScale,
+        folds: list[Bools],
+        fold_weights: list[Floats],
+        compute: Compute,
+    ) -> Floats:
+        """A fold's errors play no part in the weights, the spreads or the quantiles behind its own bounds."""
+        tasks = (
+            (*_signs_and_errors(training, predicted, predicted.matrix @ weights, scale), held, self.seed, self.level)
+            for held, weights in zip(folds, fold_weights, strict=True)
+        )
+        bounds = np.empty((2, len(training)))
+        for held, found in zip(folds, compute.map("forest", held_out_bounds, tasks), strict=True):
+            bounds[:, held] = found
+        return bounds
 
     def _predict(self, state: Stack, areas: Areas, compute: Compute) -> Forecast:
-        predicted = state.members.predict(areas)
+        predicted, scale = state.members.predict(areas), state.members.first.scale
         blend = predicted.matrix @ state.weights
-        signs = _signs_of_difficulty(areas, predicted, blend, state.members.first.scale)
-        return self._forecast(state, blend, state.calibration.spread(signs))
+        signs = _signs_of_difficulty(areas, predicted, blend, scale)
+        return self._forecast(scale, blend, state.calibration.bounds(signs, self.level))
 
-    def _forecast(self, stack: Stack, blend: Floats, spread: Floats) -> Forecast:
+    def _forecast(self, scale: TargetScale, blend: Floats, bounds: Floats) -> Forecast:
         """The blend is a mean already, so it is given no variance for the back-transform to add."""
-        scale = stack.members.first.scale
-        lower, upper = (
-            scale.outward(scale.inward(blend) + bound) for bound in stack.calibration.bounds(spread, self.level)
-        )
+        lower, upper = (scale.outward(scale.inward(blend) + bound) for bound in bounds)
         mean, lower, upper = (np.log(values) if self.log else values for values in (blend, lower, upper))
         return Forecast(mean, np.zeros(len(blend)), lower, upper)
 
@@ -168,6 +190,14 @@ def _predict_fold(model: Auto, sample: Sample, rows: Ints, scale: TargetScale) -
     fold = encode_fold(model, sample, rows)
     with one_blas_thread():
         return Members.fit(fold.training, scale, model._growth, model.neighbours, Compute(Inline())).predict(fold.areas)
+
+
+def _signs_and_errors(
+    training: Training, predicted: MemberPredictions, blend: Floats, scale: TargetScale
+) -> tuple[Floats, Floats]:
+    """What a calibration learns from."""
+    errors = scale.inward(training.target) - scale.inward(blend)
+    return _signs_of_difficulty(training.areas, predicted, blend, scale), errors
 
 
 def _signs_of_difficulty(areas: Areas, predicted: MemberPredictions, blend: Floats, scale: TargetScale) -> Floats:

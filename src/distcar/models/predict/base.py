@@ -26,6 +26,7 @@ from distcar.models.parts.settings import check_settings
 from distcar.models.predict.forecast import Forecast, Prediction
 from distcar.models.predict.frames import sample_to_fit, sample_to_predict
 from distcar.models.predict.sample import Areas, Sample, Training
+from distcar.models.predict.spatial_fit import RegionLevels
 from distcar.models.predict.support import Support
 
 State = TypeVar("State")
@@ -84,6 +85,9 @@ class Predictor(Estimator, Generic[State]):
     most_areas: ClassVar[int | None] = None
     # False if `_fit` gives no `held_out`.
     gives_held_out: ClassVar[bool] = True
+    # True if the limits are quantiles of the errors of `held_out`. They hold those errors whatever the model's faults,
+    # so a job checks them by refitting.
+    limits_from_held_out: ClassVar[bool] = False
     # For tuning: variants that differ only in `shared_settings` share work in `predict_variants`, and those that
     # differ only in `free_settings` cost no more than one of them.
     shared_settings: ClassVar[tuple[str, ...]] = ()
@@ -109,6 +113,9 @@ class Predictor(Estimator, Generic[State]):
 
     def _gives_regions_levels(self, sample: Sample) -> bool:
         return False
+
+    def _region_levels(self, state: State) -> RegionLevels | None:
+        return None
 
     def _fit(self, training: Training, compute: Compute) -> Fit[State]:
         raise NotImplementedError
@@ -175,7 +182,11 @@ class Predictor(Estimator, Generic[State]):
 
     @property
     def validation_(self) -> pd.DataFrame | None:
-        """Each training area as predicted without its own target: id, observed, prediction, lower, upper."""
+        """Each training area as predicted without its own target: id, observed, prediction, lower, upper.
+
+        An area's own error does not set its limits. But where limits are quantiles of the other areas' errors, as in
+        a forest, about `level` of them hold whatever the model's faults: the predict job refits to check them.
+        """
         return self._fitted().validation
 
     # For jobs and cross-validation: samples in.
@@ -196,7 +207,9 @@ class Predictor(Estimator, Generic[State]):
     def cautions(self, sample: Sample) -> list[str]:
         """What a reader should know before trusting predictions for these areas."""
         fitted = self._fitted()
-        return [*fitted.encoder.cautions(sample.table), *fitted.support.cautions(sample)]
+        found = [*fitted.encoder.cautions(sample.table), *fitted.support.cautions(sample)]
+        levels, regions = self._region_levels(fitted.state), self.regions_of(sample)
+        return found if levels is None or regions is None else found + levels.cautions(regions, sample.ids)
 
     def check(self, sample: Sample) -> None:
         """Refuse, before any fitting, settings or areas that the model cannot use."""

@@ -13,7 +13,7 @@ from distcar.models.predict.linear import LinearTerms
 from distcar.models.predict.neighbourhood import Neighbourhood, check_neighbours
 from distcar.models.predict.sample import Areas, Sample, Training
 from distcar.models.predict.spatial_effect import SpatialModel
-from distcar.models.predict.spatial_fit import SpatialFit
+from distcar.models.predict.spatial_fit import RegionLevels, SpatialFit
 from distcar.spec.base import Count, Engine
 
 
@@ -36,6 +36,9 @@ class Car(Predictor[CarState]):
 
     def _gives_regions_levels(self, sample: Sample) -> bool:
         return True
+
+    def _region_levels(self, state: CarState) -> RegionLevels | None:
+        return state.spatial.regions
 
     def _check(self, sample: Sample) -> None:
         check_neighbours(sample, self.neighbours)

@@ -10,20 +10,21 @@ import pandas as pd
 
 from distcar.archive import storable
 from distcar.arrays import Floats, Ints
-from distcar.compute import Compute, Shared
+from distcar.compute import Compute, Inline, Shared, one_blas_thread
 from distcar.data.names import find_column
 from distcar.errors import InputError
 from distcar.forest.bins import Binned, Bins
 from distcar.forest.grow import Ensemble
 from distcar.models.parts.ensembles import grow_forest
 from distcar.models.predict.base import Fit
-from distcar.models.predict.forecast import Forecast
+from distcar.models.predict.forecast import Forecast, without_own
 from distcar.models.predict.forest import ForestPredictor, impurity_importance, out_of_bag
 from distcar.models.predict.linear import LinearTerms
 from distcar.models.predict.neighbourhood import Neighbourhood, check_neighbours
 from distcar.models.predict.sample import Areas, Sample, Training
 from distcar.models.predict.spatial_effect import SpatialModel
-from distcar.models.predict.spatial_fit import FieldKind, SpatialFit
+from distcar.models.predict.spatial_fit import FieldKind, RegionLevels, SpatialFit
+from distcar.models.predict.stretch import FOLD_TREES, stretch, stretch_folds
 from distcar.spec.base import Count, Engine
 
 # On the paper's problem the error is still falling at 5 iterations. With little noise it can rise from the first:
@@ -61,12 +62,16 @@ class FeatureSplit:
 @storable("car-forest")
 @dataclass(frozen=True)
 class CarForestState:
-    """`forest_effects` (m, out of bag) and `spatial_effects` (phi) have a row for each iteration."""
+    """`forest_effects` (m, out of bag) and `spatial_effects` (phi) have a row for each iteration.
+
+    On a small map, `errors` has each area's cross-validated error over its predictive sd. They stretch the limits.
+    """
 
     columns: FeatureSplit
     last: CarForestRound
     forest_effects: Floats
     spatial_effects: Floats
+    errors: Floats | None = None
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -75,7 +80,8 @@ class CarForest(ForestPredictor[CarForestState]):
 
     Without `iterations`, the one of the first 10 with the least leave-one-out error is used.
     Without a graph, each area is linked to its `neighbours` (D) nearest, 7 unless given. The features named in
-    `linear` get a slope in the spatial model, and are kept from the forest.
+    `linear` get a slope in the spatial model, and are kept from the forest. With at most 500 areas, the limits are
+    stretched if cross-validation finds them too narrow.
     """
 
     name = "car-forest"
@@ -142,19 +148,35 @@ class CarForest(ForestPredictor[CarForestState]):
         forest_effects = np.array([out_of_bag(one.forest, target) for one in rounds])
         spatial_effects = np.array([one.spatial.effect for one in rounds])
         chosen = {"iterations": used, "mtry": self._tree_settings(len(columns.in_forest)).mtry}
+        errors = self._standardised_errors(training, columns, used, compute)
+        held_out = Forecast.normal(*last.spatial.held_out(target), self.level)
         return Fit(
-            CarForestState(columns, last, forest_effects, spatial_effects),
-            Forecast.normal(*last.spatial.held_out(target), self.level),
+            CarForestState(columns, last, forest_effects, spatial_effects, errors),
+            held_out if errors is None else held_out.stretched(without_own(errors, partial(stretch, level=self.level))),
             last.spatial.parameters,
             (*columns.terms.notes, *last.spatial.cautions, *(_overshoot(rounds) if self.iterations else ())),
-            {**last.spatial.hyperparameters(), **chosen},
+            {**last.spatial.hyperparameters(), **chosen, "interval_stretch": stretch(errors, self.level)},
             {"rounds": _describe(rounds, spatial_effects), **impurity_importance(last.forest, sources)},
         )
+
+    def _standardised_errors(
+        self, training: Training, columns: FeatureSplit, iterations: int, compute: Compute
+    ) -> Floats | None:
+        """On a small map, from forests and spatial models that never saw the area."""
+        if not (folds := stretch_folds(len(training), self.seed)):
+            return None
+        quick = self.with_settings(
+            trees=min(self.trees, FOLD_TREES), iterations=iterations, engine="laplace", graph=None
+        )
+        tasks = [(quick, training, columns, rows) for rows in folds]
+        found = compute.step("stretch", lambda: np.concatenate(list(compute.map("forest", _errors_in_fold, tasks))))
+        return found[np.argsort(np.concatenate(folds))]
 
     def _predict(self, state: CarForestState, areas: Areas, compute: Compute) -> Forecast:
         """Stage 2."""
         offset = state.last.forest.predict(state.columns.binned(areas))
-        return Forecast.normal(*state.last.spatial.predict(areas, state.columns.linear(areas), offset), self.level)
+        forecast = Forecast.normal(*state.last.spatial.predict(areas, state.columns.linear(areas), offset), self.level)
+        return forecast.stretched(stretch(state.errors, self.level))
 
     def predict_variants(
         self, variants: Sequence[Self], training: Training, areas: Areas, compute: Compute
@@ -176,6 +198,9 @@ class CarForest(ForestPredictor[CarForestState]):
 
     def _gives_regions_levels(self, sample: Sample) -> bool:
         return True
+
+    def _region_levels(self, state: CarForestState) -> RegionLevels | None:
+        return state.last.spatial.regions
 
     def _check(self, sample: Sample) -> None:
         check_neighbours(sample, self.neighbours)
@@ -204,6 +229,15 @@ class SarForest(CarForest):
 
     name = "sar-forest"
     kind: ClassVar[FieldKind] = "sar"
+
+
+def _errors_in_fold(model: CarForest, training: Training, columns: FeatureSplit, rows: Ints) -> Floats:
+    """Each error over its predictive sd."""
+    held, others = training.areas.take(rows), training.take(np.delete(np.arange(len(training)), rows))
+    with one_blas_thread():
+        last = model._rounds(others, columns, Compute(Inline()), columns.binned(held))[-1]
+        mean, variance = last.spatial.predict(held, columns.linear(held), last.forest.test)
+    return (training.target[rows] - mean) / np.sqrt(variance)
 
 
 def _best(rounds: list[CarForestRound]) -> int:

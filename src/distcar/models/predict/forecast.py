@@ -1,12 +1,17 @@
 """Predictions with their uncertainty, on the modelling scale and on the user's."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from distcar.arrays import Floats
+
+# A training area's limits are set by the errors of all but its own group. With ten groups they are nearly a new area's.
+ERROR_GROUPS = 10
 
 
 @dataclass(frozen=True)
@@ -42,10 +47,26 @@ class Forecast:
         return cls(mean, variance, mean - half_width, mean + half_width)
 
     @classmethod
-    def from_errors(cls, mean: Floats, errors: Floats, level: float) -> "Forecast":
-        """Intervals from `errors`, observed minus predicted, of areas that their predictor never saw."""
+    def from_errors(cls, mean: Floats, errors: Floats, level: float, scale: Floats | float = 1.0) -> "Forecast":
+        """Intervals from `errors`, observed minus predicted, of areas that their predictor never saw.
+
+        Where areas differ in `scale`, each error was divided by its own area's.
+        """
         below, above = error_bounds(errors, level)
-        return cls(mean, np.full(len(mean), errors.var(ddof=1)), mean + below, mean + above)
+        return cls(mean, np.full(len(mean), scale**2 * errors.var(ddof=1)), mean + scale * below, mean + scale * above)
+
+    @classmethod
+    def from_other_errors(cls, mean: Floats, errors: Floats, level: float, scale: Floats | float = 1.0) -> "Forecast":
+        """The same for the very areas that made the `errors`: none has a say in its own limits."""
+        below, above = without_own(errors, partial(error_bounds, level=level)).T
+        return replace(
+            cls.from_errors(mean, errors, level, scale), lower=mean + scale * below, upper=mean + scale * above
+        )
+
+    def stretched(self, factor: Floats | float) -> "Forecast":
+        """Limits `factor` times as far from the mean. The variance stays, since the back-transform uses it."""
+        lower, upper = (self.mean + factor * (limit - self.mean) for limit in (self.lower, self.upper))
+        return replace(self, lower=lower, upper=upper)
 
     def on_original_scale(self, log: bool) -> Prediction:
         if not log:
@@ -58,6 +79,12 @@ def or_marginal(mean: Floats, variance: Floats, target: Floats) -> tuple[Floats,
     """Leaving out the only area of a category leaves its slope unknown; such an area gets the target's own spread."""
     informed = variance < 25 * target.var()
     return np.where(informed, mean, target.mean()), np.where(informed, variance, target.var(ddof=1))
+
+
+def without_own(errors: Floats, statistic: Callable[[Floats], float | tuple[float, float]]) -> Floats:
+    """For each area, the statistic of the errors outside its group."""
+    group = np.arange(len(errors)) % ERROR_GROUPS
+    return np.array([statistic(errors[group != number]) for number in range(ERROR_GROUPS)])[group]
 
 
 def error_bounds(errors: Floats, level: float) -> tuple[float, float]:

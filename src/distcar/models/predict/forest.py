@@ -97,6 +97,7 @@ class Forest(ForestPredictor[Grown]):
     """A random forest on the features and the coordinates."""
 
     name = "forest"
+    limits_from_held_out = True
     shared_settings = ("min_node",)
 
     def _check(self, sample: Sample) -> None:
@@ -106,7 +107,7 @@ class Forest(ForestPredictor[Grown]):
     def _fit(self, training: Training, compute: Compute) -> Fit[Grown]:
         areas = training.areas
         forest = self._grow(areas.with_coordinates(), training.target, compute, fine=areas.coordinate_columns)
-        held_out = Forecast.from_errors(training.target - forest.errors, forest.errors, self.level)
+        held_out = Forecast.from_other_errors(training.target - forest.errors, forest.errors, self.level)
         return Fit(forest, held_out, tables=impurity_importance(forest.ensemble, training.sources_with_coordinates))
 
     def _predict(self, state: Grown, areas: Areas, compute: Compute) -> Forecast:

@@ -13,7 +13,7 @@ from distcar.models.parts.radial import radial_sums
 from distcar.models.predict.base import Fit, Predictor
 from distcar.models.predict.forecast import Forecast
 from distcar.models.predict.sample import Areas, Sample, Training
-from distcar.models.predict.surface import require_places, scaled_forecast
+from distcar.models.predict.surface import require_places
 from distcar.spec.base import Count
 
 MOST_COMPONENTS = 10
@@ -46,6 +46,7 @@ class KrigingPls(Predictor[Kriged]):
 
     name = "kriging-pls"
     needs_points = True
+    limits_from_held_out = True
     most_areas = 7_000
 
     components: Count | None = None
@@ -80,7 +81,7 @@ class KrigingPls(Predictor[Kriged]):
         intercept = float(training.target.mean() + coefficients[0] - features.mean(axis=0) @ slopes)
         weights, scale = precision @ (target - trend @ coefficients), correlation.error_scale(points, None)
         state = Kriged(intercept, slopes, points, correlation, weights, errors[count] / scale)
-        held_out = scaled_forecast(training.target - errors[count], scale, state.errors, self.level)
+        held_out = Forecast.from_other_errors(training.target - errors[count], state.errors, self.level, scale)
         fewer = self.components is not None and count < self.components
         notes = (f"These areas and features support {count} components, not {self.components}.",) if fewer else ()
         diagnostics = {"components": count, "range": correlation.reach, "spatial_share": correlation.share}
@@ -90,9 +91,8 @@ class KrigingPls(Predictor[Kriged]):
         assert areas.points is not None
         surface = radial_sums(areas.points.cartesian, state.points.cartesian, state.correlation.between, state.weights)
         mean = state.intercept + areas.features @ state.slopes + surface
-        return scaled_forecast(
-            mean, state.correlation.error_scale(state.points, areas.points), state.errors, self.level
-        )
+        scale = state.correlation.error_scale(state.points, areas.points)
+        return Forecast.from_errors(mean, state.errors, self.level, scale)
 
 
 def pls_directions(features: Floats, target: Floats, most: int) -> Floats:

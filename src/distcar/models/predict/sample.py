@@ -127,6 +127,12 @@ class Areas:
     def __len__(self) -> int:
         return len(self.features)
 
+    def take(self, rows: Ints) -> "Areas":
+        points = None if self.points is None else self.points.take(rows)
+        return Areas(
+            self.features[rows], points, self.nodes[rows], None if self.regions is None else self.regions[rows]
+        )
+
     def with_coordinates(self) -> Floats:
         """The features, then the two coordinates if there are any."""
         return self.features if self.points is None else np.column_stack([self.features, self.points.xy])
@@ -153,6 +159,10 @@ class Training:
 
     def __len__(self) -> int:
         return len(self.target)
+
+    def take(self, rows: Ints) -> "Training":
+        """These areas, encoded as before. The others stay in the graph."""
+        return replace(self, areas=self.areas.take(rows), target=self.target[rows])
 
     @property
     def sources_with_coordinates(self) -> tuple[str, ...]:

@@ -11,7 +11,9 @@ from scipy.special import expit
 
 from distcar.archive import retired, storable
 from distcar.arrays import Bools, Floats, Ints
+from distcar.data.names import counted
 from distcar.data.reading.ids import Ids, match_ids
+from distcar.errors import some_of
 from distcar.models.predict.forecast import or_marginal
 from distcar.models.predict.neighbourhood import Neighbourhood
 from distcar.models.predict.sample import Areas
@@ -48,6 +50,17 @@ class RegionLevels:
         return RandomEffect(
             found.mean * seen, found.variance * seen, found.draws * seen[:, None]
         ), ~seen * prior_variance
+
+    def cautions(self, labels: Ids, ids: Ids) -> list[str]:
+        unseen = match_ids(labels, self.names).positions < 0
+        if not unseen.any():
+            return []
+        regions = pd.unique(labels[unseen])
+        return [
+            f"No training area is in {counted(len(regions), 'region')} ({some_of(regions)}), so the level of an "
+            f"average region stood in for {unseen.sum():,} of the areas to predict ({some_of(ids[unseen])}). Within a "
+            "region their errors will lean the same way. Check the spelling, or fit with some values from there."
+        ]
 
 
 @storable("spatial-predictor")

@@ -13,7 +13,7 @@ from distcar.errors import InputError
 from distcar.models.parts.ridge import Ridge
 from distcar.models.parts.thin_plate import MOST_KNOTS, PLANE, ThinPlateBasis
 from distcar.models.predict.base import Fit, Predictor, State
-from distcar.models.predict.forecast import Forecast, error_bounds
+from distcar.models.predict.forecast import Forecast
 from distcar.models.predict.forest import Grown
 from distcar.models.predict.sample import Areas, Sample, Training
 
@@ -22,12 +22,6 @@ AREAS_PER_BASIS_FUNCTION = 3
 # The basis is built round the training areas, so its doubt is greater at them than at new areas that are as hard.
 # Scaling by it everywhere would make intervals too narrow; it counts only beyond this quantile of the training areas'.
 USUAL_DOUBT = 0.99
-
-
-def scaled_forecast(mean: Floats, scale: Floats, errors: Floats, level: float) -> Forecast:
-    """Intervals from held-out `errors` that were each divided by their own area's `scale`."""
-    below, above = error_bounds(errors, level)
-    return Forecast(mean, scale**2 * errors.var(ddof=1), mean + scale * below, mean + scale * above)
 
 
 def require_places(name: str, sample: Sample) -> None:
@@ -63,6 +57,7 @@ class SplinePredictor(Predictor[State]):
     """`basis` is the number of spline functions: by default a third of the areas, up to `largest_default_basis`."""
 
     needs_points = True
+    limits_from_held_out = True
     largest_default_basis: ClassVar[int] = 200
 
     basis: Annotated[int, Field(ge=FEWEST_PLACES, le=MOST_KNOTS)] | None = None
@@ -122,7 +117,7 @@ class AdditivePredictor(SplinePredictor[Additive]):
             "basis_functions": len(smooth.coefficients),
             "spline_degrees_of_freedom": smooth.ridge.degrees_of_freedom(smooth.penalty),
         }
-        held_out = scaled_forecast(training.target - errors, scale, state.errors, self.level)
+        held_out = Forecast.from_other_errors(training.target - errors, state.errors, self.level, scale)
         return Fit(state, held_out, diagnostics=diagnostics)
 
     def _predict(self, state: Additive, areas: Areas, compute: Compute) -> Forecast:
@@ -130,4 +125,4 @@ class AdditivePredictor(SplinePredictor[Additive]):
         design = state.basis.at(areas.points)
         mean = design @ state.coefficients + (0 if state.forest is None else state.forest.predict(areas.features))
         scale = np.sqrt(1 + ((design @ state.spread) ** 2).sum(axis=1))
-        return scaled_forecast(mean, np.maximum(scale, state.least_scale), state.errors, self.level)
+        return Forecast.from_errors(mean, state.errors, self.level, np.maximum(scale, state.least_scale))

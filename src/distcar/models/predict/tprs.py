@@ -83,7 +83,7 @@ class ForestWithTprs(SplinePredictor[OnSplines], ForestPredictor[OnSplines]):
     def _fit(self, training: Training, compute: Compute) -> Fit[OnSplines]:
         basis, design = self._basis(training)
         forest = self._grow(np.hstack([training.areas.features, design[:, 1:]]), training.target, compute)
-        held_out = Forecast.from_errors(training.target - forest.errors, forest.errors, self.level)
+        held_out = Forecast.from_other_errors(training.target - forest.errors, forest.errors, self.level)
         return Fit(OnSplines(basis, forest), held_out, diagnostics={"basis_functions": design.shape[1]})
 
     def _predict(self, state: OnSplines, areas: Areas, compute: Compute) -> Forecast:

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from distcar.archive import storable
-from distcar.arrays import Floats
-from distcar.compute import Compute
+from distcar.arrays import Bools, Floats
+from distcar.compute import Compute, Inline
 from distcar.models.predict.forecast import error_bounds
 from distcar.models.predict.forest import Grown, Growth
 
 RESAMPLES = 40
 WEIGHTS_ROLE, SPREAD_ROLE = 105, 5
 SPREAD_TREES = 200
+# So few that the calibrations of five folds together cost as much as the one that is kept.
+FOLD_SPREAD_TREES = 50
 # The shares of the spread that may come from the forest; the rest is the same for every area.
 LOCAL_SHARES = (0.0, 0.3, 0.6, 0.8, 0.95)
 
@@ -46,20 +48,27 @@ class Calibration:
     scores: Floats
 
     @classmethod
-    def fit(cls, signs: Floats, errors: Floats, seed: int, compute: Compute) -> tuple["Calibration", Floats]:
-        """A forest learns the size of the errors from `signs` of difficulty. Also gives each area's spread."""
+    def fit(
+        cls, signs: Floats, errors: Floats, seed: int, compute: Compute, trees: int = SPREAD_TREES
+    ) -> "Calibration":
+        """A forest learns the size of the errors from `signs` of difficulty."""
         sizes = np.abs(errors)
         typical = float(sizes.mean()) or 1e-12
-        growth = Growth(trees=SPREAD_TREES, mtry=None, min_node=max(25, int(np.sqrt(len(errors)))), seed=seed)
+        growth = Growth(trees=trees, mtry=None, min_node=max(25, int(np.sqrt(len(errors)))), seed=seed)
         forest = growth.grow(signs, sizes, compute, role=SPREAD_ROLE)
         spreads = {share: share * (sizes - forest.errors) + (1 - share) * typical for share in LOCAL_SHARES}
         # The Laplace likelihood, which a few huge errors do not rule.
         share = min(spreads, key=lambda share: np.mean(sizes / spreads[share] + np.log(spreads[share])))
-        return cls(forest, share, typical, errors / spreads[share]), spreads[share]
+        return cls(forest, share, typical, errors / spreads[share])
 
-    def spread(self, signs: Floats) -> Floats:
-        return self.local_share * self.forest.predict(signs) + (1 - self.local_share) * self.typical
-
-    def bounds(self, spread: Floats, level: float) -> tuple[Floats, Floats]:
+    def bounds(self, signs: Floats, level: float) -> Floats:
+        """Two rows: how far below and above its prediction each area's limits lie."""
+        spread = self.local_share * self.forest.predict(signs) + (1 - self.local_share) * self.typical
         below, above = error_bounds(self.scores, level)
-        return min(below, 0.0) * spread, max(above, 0.0) * spread
+        return np.outer([min(below, 0.0), max(above, 0.0)], spread)
+
+
+def held_out_bounds(signs: Floats, errors: Floats, held: Bools, seed: int, level: float) -> Floats:
+    """The bounds of the `held` areas, from a calibration that saw only the others."""
+    calibration = Calibration.fit(signs[~held], errors[~held], seed, Compute(Inline()), FOLD_SPREAD_TREES)
+    return calibration.bounds(signs[held], level)
