@@ -1,4 +1,4 @@
-"""The three prediction problems, and their splits."""
+"""The prediction problems, and their splits."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,8 +31,14 @@ def load(name: str, data: Path, seed: int = 0) -> Problem:
         table = pd.read_csv(data / "california_housing/housing.csv")
         sample = Linear(coords=("longitude", "latitude")).read(table, "median_house_value")
         return Problem(sample, False, [random_holdout(sample, 0.2, seed, repeat) for repeat in range(2)])
+    if name == "glasgow":
+        table = pd.read_csv(data / "glasgow/price.csv").drop(columns="name")
+        sample = Linear(id="IZ", coords=("easting", "northing")).read(table, "price")
+        return Problem(sample, True, _five_folds_twice(sample, seed))
     table = pd.read_csv(data / "meuse/meuse.csv", dtype={"ffreq": "category", "soil": "category", "lime": "category"})
     sample = Linear(coords=("x", "y")).read(table.drop(columns=["cadmium", "copper", "lead", "dist.m"]), "zinc")
-    return Problem(
-        sample, False, [rows for repeat in range(2) for rows in make_folds(sample, 5, "random", seed, repeat)]
-    )
+    return Problem(sample, False, _five_folds_twice(sample, seed))
+
+
+def _five_folds_twice(sample: Sample, seed: int) -> list[np.ndarray]:
+    return [rows for repeat in range(2) for rows in make_folds(sample, 5, "random", seed, repeat)]
