@@ -14,9 +14,10 @@ Kind = Literal["line", "above", "below", "rise", "fall", "s-up", "s-down", "bump
 # A step that is misplaced by a few areas leaves a bias, so the bins get finer as the data grow.
 AREAS_PER_BIN = 12
 FEWEST_BINS, MOST_BINS = 100, 2000
+# Hinges and curves change little with their place, so a coarse grid will do. Skewed variables need knots in the tails.
 HINGE_QUANTILES = np.r_[0.02, np.linspace(0.06, 0.94, 13), 0.98]
 CENTRE_QUANTILES = np.linspace(0.05, 0.95, 11)
-# In sds of the variable.
+# In sds of the variable: from nearly a step to nearly a line or a parabola.
 WIDTHS = (0.25, 0.6, 1.4)
 
 # A mirror differs from its shape by a constant, so the two screen alike, but not in a product.

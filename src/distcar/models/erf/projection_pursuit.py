@@ -5,10 +5,15 @@ import numpy as np
 from distcar.arrays import Floats
 from distcar.models.erf.regression import Response, standardised
 
+# Quantiles. Sixteen straight pieces or so follow two full waves.
 KNOTS = np.linspace(0, 1, 18)[1:-1]
+# The best of these starts is within 12 degrees of any direction in the pair's plane.
 FIRST_ANGLES = np.pi / 8 * np.arange(8)
+# Gauss-Newton steps for a direction of length 1: how many, the longest to be trusted, and one too short to matter.
 STEPS = 5
-# A variable is part of the direction only with a t statistic above this.
+LONGEST_STEP = 0.5
+SETTLED_STEP = 5e-3
+# A variable is part of the direction only with a t statistic above this, which 1 in 2,000 has by chance.
 JOINING_T = 3.5
 
 
@@ -38,7 +43,7 @@ class ProjectionPursuit:
         for least_t in (0.0, JOINING_T):
             for _ in range(STEPS):
                 before, direction = direction, self._step(direction, least_t)
-                if np.abs(direction - before).max() < 5e-3:
+                if np.abs(direction - before).max() < SETTLED_STEP:
                     break
         values = direction @ self._variables
         return standardised(values[:, None])[:, 0], self.evidence(_hinges(values))
@@ -58,7 +63,7 @@ class ProjectionPursuit:
             pull += tangents.T @ target
         covariance = np.linalg.inv(information)
         moved = direction.copy()
-        weights = direction[free] + np.clip(covariance @ pull, -0.5, 0.5)
+        weights = direction[free] + np.clip(covariance @ pull, -LONGEST_STEP, LONGEST_STEP)
         moved[free] = np.where(np.abs(weights) > least_t * np.sqrt(np.diag(covariance)), weights, 0.0)
         return moved / (np.linalg.norm(moved) + 1e-300)
 

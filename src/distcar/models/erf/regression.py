@@ -5,8 +5,12 @@ from scipy import sparse
 
 from distcar.arrays import Bools, Floats
 
+# A column with less than this share of its sum of squares left is a combination of the others.
 COLLINEAR = 1e-7
+# The shares of the neighbours' mean that are tried. All of it would take the intercept away.
 SHARES = np.linspace(0, 0.98, 50)
+# A new filter means a new fit, which one step of the shares is not worth.
+WORTH_A_REFIT = 0.03
 
 
 class Response:
@@ -37,7 +41,7 @@ class Response:
         twice = self._lag @ once
         correlation = own @ once - SHARES * (own @ twice + once @ once) + SHARES**2 * (once @ twice)
         share = SHARES[np.argmax(correlation <= 0)] if (correlation <= 0).any() else SHARES[-1]
-        if abs(share - self._share) > 0.03:
+        if abs(share - self._share) > WORTH_A_REFIT:
             self._share = share
             self.filter = sparse.csr_array((sparse.eye_array(len(own)) - share * self._lag) * self._roots)
             self._fit(columns)

@@ -19,21 +19,44 @@ from distcar.models.erf.dictionary import MIRRORS, BasisFunction, Product, Varia
 from distcar.models.erf.projection_pursuit import ProjectionPursuit
 from distcar.models.erf.regression import Response, Stepwise, standardised
 
-MOST_FACTORS = 3
-MOST_TERMS = 120
+# A term's price is the evidence, as a sum of squared t statistics, that the best of its kind would show by chance. The
+# largest of k squared normals is about 2 ln k (Foster and George's risk inflation criterion), so each factor costs
+# that, with k the confounders and the few weighted sums that join them.
+USUAL_SUMS = 3
+# Choosing a shape is one more search. Shapes overlap so much that it is priced as 2 ln 3.5.
+SHAPE_PRICE = 2.5
+# One more degree of freedom raises a chi-square's 99th percentile by this much: 6.6, 9.2, 11.3.
+RESPONSE_PRICE = 2.5
+# A term leaves only well below the price at which it entered, or two alike would take turns for ever.
+STAYING_SHARE = 0.6
+# A term worth less than this share of a round's best may be a patch for it, so it waits for the next screening.
+WAITING_SHARE = 0.02
+# Regression's rule of thumb, of 10 to 20 rows for each slope.
 AREAS_PER_TERM = 15
-MOST_ROUNDS = 25
-TERMS_PER_ROUND = 12
-SCREENED_PRODUCTS = 70
-MOST_PARENTS = 160
-# Up to this many variables, every product of two is tried as the start of a product of three.
-FEW_VARIABLES = 10
 # A term that rests on fewer areas than this would fit their noise.
 FEWEST_AREAS = 8
+
+# These bound the time. Each step of the spatial model costs the square of its number of columns.
+MOST_TERMS = 120
+# A round screens once and then adds several terms; there are rounds enough to replace every term once.
+TERMS_PER_ROUND = 12
+MOST_ROUNDS = 25
+# Screening costs a pass over the areas for each parent. The exact fit costs the square of the number of products, so
+# it gets about six for each place, of which one variable and family of shapes can supply no more than a round's worth.
+MOST_PARENTS = 160
+SCREENED_PRODUCTS = 70
+# Up to this many variables (45 pairs), every product of two is tried as the start of a product of three.
+FEW_VARIABLES = 10
+# A column's median only locates its flat part, for which this many areas will do.
+AREAS_FOR_A_MEDIAN = 200
+# A shape that repeats its siblings has only rounding error left, which must not pass for evidence.
+LEAST_SPREAD = 1e-5
+
 # With less than this many times its price in evidence, a term might not be chosen from another sample.
 CERTAIN = 2.0
 # This many products of one pair hint at a curve in their weighted sum, which they approximate badly.
 TERMS_FOR_A_RIDGE = 3
+# A search for a direction costs as much as several rounds.
 MOST_RIDGES = 5
 # A plain product is two ridges, so one that explains little more than half as much is no help.
 RIDGE_SHARE = 0.6
@@ -107,7 +130,7 @@ class _Search:
         self._confounders = self._values = np.ascontiguousarray(values)
         self._variables = [Variable.of(index, row) for index, row in enumerate(self._values)]
         self._binned_weights: dict[Product, Floats] = {}
-        self._each = 2 * float(np.log(len(values) + 3))
+        self._each = 2 * float(np.log(len(values) + USUAL_SUMS))
         self._thorough = False
         self._tried: set[tuple[int, ...]] = set()
         self.terms: list[Product] = []
@@ -149,14 +172,16 @@ class _Search:
         return True
 
     def _price(self, term: Product) -> float:
-        """The evidence, as a sum of squared t statistics, that the best of all such terms would show by chance."""
-        return sum(self._each + 2.5 * (shape.kind != "line") for shape in term) + 2.5 * (len(self._responses) - 1)
+        factors = sum(self._each + SHAPE_PRICE * (shape.kind != "line") for shape in term)
+        return factors + RESPONSE_PRICE * (len(self._responses) - 1)
 
     def step(self) -> bool:
         """Add the terms that are worth their price, and drop those that no longer are. Says whether to go on."""
         pool = list(dict.fromkeys([*self.terms, *self._screen()]))
         columns = evaluate(pool, self._values)
-        squares = (columns - np.median(columns[:: max(1, len(columns) // 200)], axis=0)) ** 2 * self._live[:, None]
+        medians = np.median(columns[:: max(1, len(columns) // AREAS_FOR_A_MEDIAN)], axis=0)
+        squares = (columns - medians) ** 2 * self._live[:, None]
+        # Kish's effective number of areas.
         support = squares.sum(axis=0) ** 2 / np.maximum(np.einsum("ij,ij->j", squares, squares), 1e-300)
         columns = standardised(columns)
         tables = [Stepwise(response.gram(columns), response, len(self.terms)) for response in self._responses]
@@ -173,13 +198,12 @@ class _Search:
             allowed = ~chosen & (support >= FEWEST_AREAS) & tables[0].distinct()
             worth = np.where(allowed, sum(table.evidence() for table in tables) - prices, -np.inf)
             first = max(first, worth.max())
-            # Far weaker terms wait for the next screening, which sees what the strong ones leave.
-            if worth.max() <= max(0.0, 0.02 * first - 10):
+            if worth.max() <= WAITING_SHARE * first:
                 break
             move(int(worth.argmax()))
             added += 1
         while chosen.any():
-            worth = np.where(chosen, sum(table.evidence() for table in tables) - 0.6 * prices, np.inf)
+            worth = np.where(chosen, sum(table.evidence() for table in tables) - STAYING_SHARE * prices, np.inf)
             if worth.min() > 0:
                 break
             move(int(worth.argmin()))
@@ -228,7 +252,7 @@ class _Search:
             for family in variable.families:
                 best = family.start + evidence[:, family].argmax(axis=1)
                 alone.append((variable.shapes[best[0]],))
-                strongest = np.argsort(-evidence[np.arange(len(parents)), best], kind="stable")[:12]
+                strongest = np.argsort(-evidence[np.arange(len(parents)), best], kind="stable")[:TERMS_PER_ROUND]
                 for row in strongest:
                     if row and all(shape.variable != index for shape in parents[row]):
                         shape = variable.shapes[best[row]]
@@ -262,4 +286,4 @@ def _evidence(
             slopes = np.linalg.inv(weighted @ known.T + ridge) @ cross
             spread[:, row] = squares[:, row] - np.sum(cross * slopes, axis=1)
             products[:, row] = raw[:, row] - np.einsum("rk,rks->rs", scores[:, row] @ known.T, slopes)
-    return np.sum(products**2 / (np.abs(spread) + 1e-5 * squares + 1e-300), axis=0)
+    return np.sum(products**2 / (np.abs(spread) + LEAST_SPREAD * squares + 1e-300), axis=0)
