@@ -23,13 +23,13 @@ from distcar.compute import Compute, Inline
 
 SETTINGS = (
     ("counties", "learned"),
+    ("counties", "faint"),
     ("data-zones", "learned"),
     ("intermediate-zones", "learned"),
     ("intermediate-zones", "invented"),
 )
 METHODS = ("debiased", "glmm", "oracle", "dml", "mgcv")
 PEERS = ("dml", "mgcv")
-TREES = 100
 FOLDS = 5
 CLUSTERS = 40
 
@@ -45,7 +45,6 @@ def own(study: pd.DataFrame, confounders: list[str], method: str) -> tuple[float
         exposure="exposure",
         confounders=["confounding"] if method == "oracle" else confounders,
         coords=["east", "north"],
-        **({"trees": TREES} if method == "debiased" else {}),
     )
     effect = estimator.fit(study, compute=Compute(Inline())).effects_.iloc[0]
     return effect["coefficient"], effect["sd"]

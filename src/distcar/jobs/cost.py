@@ -150,7 +150,7 @@ def _erf(spec: ErfSpec, study: "Study") -> tuple[float, float]:
         "glmm": 2 * spatial,
         "one-pass": 1.3 * forest + 2 * spatial,
         "spar-forest": min(USUAL_ROUNDS, spec.iterations) * (1.3 * forest + spatial) + spatial,
-        "debiased": 2 * forest + 4 * spatial + 2e-5 * areas * width,
+        "debiased": 6 * spatial + 2e-5 * areas * width,
     }
     sampling, sampled_bytes = _sampling(spec, areas)
     questions = len(spec.outcome) * (1 if spec.joint else len(spec.exposure)) * len(spec.shape)

@@ -68,10 +68,10 @@ def _adjustment(contents: Contents) -> Iterator[str]:
             )
         elif method == "debiased":
             yield (
-                "For the debiased estimate, the Bayesian model had a slope for each confounder, for the non-linear "
-                "functions and interactions of them that a stepwise search found to predict the outcome or the "
-                f"exposure, and for out-of-bag random forests ({trees}) of what these left unexplained in each, "
-                "unless they predicted nothing. Its intervals were widened to allow for the choice of terms."
+                "For the debiased estimate, a method of distcar's own, the Bayesian model had a slope for each "
+                "confounder, a slope for each non-linear function or interaction of them that a stepwise search found "
+                "to predict the outcome or the exposure, and a Gaussian process in the confounders for what the search "
+                "missed. Its intervals were widened to allow for the choice of terms."
             )
         elif method == "one-pass":
             yield (

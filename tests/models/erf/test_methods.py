@@ -7,7 +7,6 @@ from sklearn.base import clone
 from distcar import Debiased, DistcarWarning, Glmm, OnePass, SparForest
 from distcar.compute import Compute, Inline, Threads
 from distcar.forest.grow import Ensemble
-from distcar.models.erf import selection
 from distcar.models.erf.spar_forest import _pool
 from tests.models.erf.areas import COLUMNS, EFFECT, simulate
 
@@ -160,13 +159,3 @@ def test_a_category_with_no_cases_does_not_sink_the_fit():
 
 def test_scikit_learn_can_clone_it():
     assert clone(SparForest(**COLUMNS, mtry=[1, 2])).get_params()["mtry"] == [1, 2]
-
-
-def test_forests_that_find_nothing_do_not_leak_the_outcome_into_its_own_model(monkeypatch):
-    # With no terms chosen, only a forest can set the two models apart.
-    monkeypatch.setattr(selection, "MOST_TERMS", 0)
-    frame, graph = simulate(8)
-    frame["cases"] = np.random.default_rng(0).poisson(frame["expected"] * np.exp(EFFECT * frame["x"]))
-    stumps, linear = fit(Debiased, frame, graph, trees=1000, min_node=1000), fit(Glmm, frame, graph)
-    assert stumps.effects_["sd"][0] == pytest.approx(linear.effects_["sd"][0], rel=0.1)
-    assert stumps.fit_["mean_deviance"][0] == pytest.approx(linear.fit_["mean_deviance"][0], abs=1)

@@ -9,40 +9,40 @@ from distcar.arrays import Floats, Ints
 from distcar.compute import Compute, Shared
 from distcar.models.erf.forest_methods import ForestErfEstimator
 from distcar.models.erf.problem import Problem
+from distcar.models.erf.remainder import find_remainder
 from distcar.models.erf.selection import Selection, select_terms
 from distcar.models.erf.tables import Estimate
-from distcar.models.parts.covariate_forests import out_of_bag
-from distcar.models.parts.covariates import Encoded
 from distcar.models.parts.engines import fit_posterior
-from distcar.models.parts.ensembles import grow_forest
-from distcar.models.parts.outcome_estimator import TREES
+from distcar.models.parts.outcome_estimator import FEATURES
 from distcar.posterior.model import LatentModel
-from distcar.posterior.result import FitOptions, Posterior
+from distcar.posterior.result import FitOptions, Posterior, Start
 from distcar.posterior.terms import Penalised
 
+TERMS, REMAINDER = "control", "remainder"
 # The prior sd, in log risk per sd, of each term's slope: all but flat, yet proper where a term covers no cases.
 CONTROL_SD = 1.0
 # The broadest modes of a smooth ERF are enough to keep its curvature out of the search.
 SEARCH_MODES = 6
-# The forests see only what the chosen terms missed. If that moves the estimate by this many sds, more may remain.
+# By chance the remainder moves the estimate by about a third of an sd. If by this many, more may remain.
 UNSETTLED_SHIFT = 1.0
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Debiased(ForestErfEstimator):
-    """ln(risk) = intercept + g(exposure) + slopes on functions of the confounders + spatial effect.
+    """ln(risk) = intercept + g(exposure) + chosen terms + remainder + spatial effect.
 
-    The functions are those that predict the outcome or the exposure, and out-of-bag forests of what these leave in
-    each. All get their slopes in the same Bayesian model as g, so none can hand its misfit to the exposure.
+    The terms are the functions of the confounders that predict the outcome or the exposure. The remainder is a Gaussian
+    process in the confounders, for shapes too weak to be chosen. Both are fitted in the same Bayesian model as g, so
+    neither can hand its misfit to the exposure. The method is this project's own; see docs/debiased.md.
+
+    It grows no forest: `trees`, `mtry` and `min_node` are accepted, and change nothing.
     """
 
     name: ClassVar[str] = "debiased"
     slopes_for_all: ClassVar[bool] = True
-    default_min_nodes: ClassVar[tuple[int, ...]] = (20, 80, 320)
 
     def estimate(self, problem: Problem, compute: Compute) -> Estimate:
-        columns = problem.confounders.flexible
-        if not columns.names:
+        if not problem.confounders.flexible.names:
             return Estimate(problem.model, self._posterior(compute, problem.model))
 
         # A linear model turns the counts, zeros and censored ones too, into a weighted Gaussian response.
@@ -51,39 +51,25 @@ class Debiased(ForestErfEstimator):
         outcome, weights = _working_response(pilot, problem.likelihood.unit)
         compute.report("adjusting for confounders", 1, 3)
         selection = compute.step("terms", lambda: _select(problem, outcome, weights, compute))
+        adjusted = problem.model.with_terms(Penalised(TERMS, selection.columns, CONTROL_SD * problem.likelihood.unit))
         compute.report("adjusting for confounders", 2, 3)
-        forests = compute.step("forests", lambda: self._leftover_forests(columns, selection, weights, compute))
+        mode = compute.step("mode", lambda: fit_posterior(compute, adjusted, FitOptions(pilot.start, "mode")).start)
+        remainder = compute.step("remainder", lambda: self._remainder(problem, adjusted, mode, selection, compute))
         compute.report("adjusting for confounders", 3, 3)
 
-        controls = Penalised(
-            "control", np.column_stack([selection.columns, forests]), CONTROL_SD * problem.likelihood.unit
-        )
-        model = problem.model.with_terms(controls)
-        posterior = self._posterior(compute, model, pilot.start)
-        terms, forest_slopes = np.split(posterior.places[controls.name], [len(selection.uses)])
-        shift = _shift_from(posterior, forest_slopes)
-        return _report(problem, model, selection, _allow_for_choice(posterior, terms[selection.doubtful]), shift)
+        model = adjusted.with_terms(Penalised(REMAINDER, remainder, 1.0))
+        posterior = self._posterior(compute, model, mode)
+        shift = _shift_from(posterior, posterior.places[REMAINDER])
+        posterior = _allow_for_choice(posterior, posterior.places[TERMS][selection.doubtful])
+        return _report(problem, model, selection, posterior, shift)
 
-    def _default_mtrys(self, width: int) -> list[int]:
-        return [(width + 1) // 2]
-
-    def _leftover_forests(self, columns: Encoded, selection: Selection, weights: Floats, compute: Compute) -> Floats:
-        """Standardised out-of-bag forests of the responses' residuals, which also see what the terms predict."""
-        names = (*columns.names, *[""] * selection.fitted.shape[1])
-        columns = replace(columns, matrix=np.column_stack([columns.matrix, selection.fitted]), names=names)
-        forests = []
-        for index, response in enumerate(np.ascontiguousarray(selection.innovations.T)):
-            own = weights if index == 0 else (weights > 0).astype(float)
-            settings = self._tune(compute, columns, response, own)
-            seed = (self.seed, TREES, index)
-            forest = grow_forest(compute, columns.binned, response, settings, trees=self.trees, seed=seed, weights=own)
-            predicted = out_of_bag(forest, response, own)
-            predicted -= np.average(predicted, weights=own)
-            # A forest that found nothing predicts the mean of the other areas, which mirrors an area's own
-            # residual. With a free slope it would feed the response back into its own model.
-            if own @ (predicted * response) > 0:
-                forests.append(predicted / predicted.std())
-        return np.reshape(forests, (len(forests), len(weights))).T
+    def _remainder(
+        self, problem: Problem, model: LatentModel, mode: Start, selection: Selection, compute: Compute
+    ) -> Floats:
+        slopes = frozenset(function.slope_term.name for function in problem.functions)
+        confounders, seed = problem.confounders.flexible.matrix, (self.seed, FEATURES)
+        arguments = (model, mode, slopes, problem.exposure_matrix, confounders, selection, seed)
+        return compute.call("car", find_remainder, *arguments)
 
 
 def _working_response(pilot: Posterior, unit: float) -> tuple[Floats, Floats]:
@@ -140,6 +126,7 @@ def _report(
     terms = [" x ".join(sorted({sources[variable] for variable in uses})) for uses in selection.uses]
     diagnostics = {
         "exposure_explained": explained,
+        # The last step's shift, under the name that release 0.1.0 gave it.
         "forest_shift": shifts,
         "terms": {term: terms.count(term) for term in terms},
         "term_limit_reached": not selection.complete,

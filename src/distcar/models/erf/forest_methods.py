@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
 
 from distcar.arrays import Floats
 from distcar.compute import Compute
@@ -18,12 +17,12 @@ from distcar.models.parts.outcome_estimator import TUNING, listed
 from distcar.spec.base import Count
 from distcar.spec.outcome import Trees
 
+MIN_NODES = (5, 20, 80)
+
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class ForestErfEstimator(ErfEstimator):
     """Several values of `mtry` or `min_node` are tuned by out-of-bag error, as are their defaults."""
-
-    default_min_nodes: ClassVar[tuple[int, ...]] = (5, 20, 80)
 
     trees: Trees = 1000
     mtry: Count | Sequence[Count] | None = None
@@ -36,9 +35,6 @@ class ForestErfEstimator(ErfEstimator):
             raise InputError(f"--mtry is {max(listed(self.mtry))}, but the forest has only {width} confounders.")
         return problem
 
-    def _default_mtrys(self, width: int) -> list[int]:
-        return shares_of(width)
-
     def _tune(
         self,
         compute: Compute,
@@ -47,7 +43,7 @@ class ForestErfEstimator(ErfEstimator):
         weights: Floats,
         last: TreeSettings | None = None,
     ) -> TreeSettings:
-        mtrys = listed(self.mtry) or self._default_mtrys(len(columns.names))
-        sizes = listed(self.min_node) or list(self.default_min_nodes)
+        mtrys = listed(self.mtry) or shares_of(len(columns.names))
+        sizes = listed(self.min_node) or list(MIN_NODES)
         seed = (self.seed, TUNING)
         return tune_forest(compute, columns, response, weights, (mtrys, sizes), trees=self.trees, seed=seed, last=last)

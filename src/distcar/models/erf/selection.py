@@ -67,16 +67,14 @@ RIDGE_SHARE = 0.6
 class Selection:
     """`columns` are the chosen terms, standardised, and `uses` the confounders in each (-1 for a weighted sum).
 
-    `doubtful` marks the terms that only just got in. `fitted` and `innovations` have a column for each response: what
-    the confounders predict of it, and its residual less the neighbours' share. `complete` is False if the search
-    stopped at its limit of terms.
+    `doubtful` marks the terms that only just got in. `fitted` has a column for each response: what the confounders
+    predict of it. `complete` is False if the search stopped at its limit of terms.
     """
 
     columns: Floats
     uses: tuple[tuple[int, ...], ...]
     doubtful: Bools
     fitted: Floats
-    innovations: Floats
     complete: bool
 
 
@@ -117,11 +115,8 @@ def select_terms(
         for response in responses
     ]
     uses = tuple(tuple(s.variable if s.variable < flexible.shape[1] else -1 for s in term) for term in search.terms)
-    innovations = np.column_stack([r.innovation / np.sqrt(np.where(live, r.weights, 1)) for r in responses])
     doubtful = np.array([term in search.doubtful for term in search.terms], dtype=bool)
-    return Selection(
-        columns, uses, doubtful, np.column_stack(fitted), innovations, len(search.terms) < max(search.most, 1)
-    )
+    return Selection(columns, uses, doubtful, np.column_stack(fitted), len(search.terms) < max(search.most, 1))
 
 
 class _Search:

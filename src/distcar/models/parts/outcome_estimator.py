@@ -30,7 +30,7 @@ from distcar.spec.outcome import SIZES, Family, Spatial, choose_likelihood
 from distcar.spec.priors import Prior, parse_priors
 
 # First words of the seeds, so that no two uses of randomness share a stream.
-TUNING, TREES, DRAWS, SAMPLER, CHECKS, LOOK_ALIKES = range(6)
+TUNING, TREES, DRAWS, SAMPLER, CHECKS, LOOK_ALIKES, FEATURES = range(7)
 # A prior's name in --prior: the hyperparameters that it may be for.
 PRIOR_TARGETS = {
     "sd": ("spatial_sd", "area_sd"),

@@ -1,0 +1,103 @@
+"""Each part of `debiased` beyond the chosen terms, on data where the estimate goes wrong without it."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+
+from distcar import Debiased
+from distcar.compute import Compute, Inline
+from distcar.data.assembly.study import study_from_frame
+from distcar.models.erf import debiased, remainder, selection
+from distcar.posterior.laplace import fit_laplace
+from distcar.posterior.linearised import Linearised
+from distcar.posterior.result import FitOptions
+from tests.models.erf.areas import COLUMNS, EFFECT, simulate
+
+
+def confounded(shape, *, seed=0, count=3, in_exposure=1.0, in_outcome=0.1):
+    """`shape` gives the function of the confounders that the exposure and the outcome share."""
+    frame, graph = simulate(seed=seed)
+    random, names = np.random.default_rng([seed, 1]), [f"z{index}" for index in range(count)]
+    frame[names] = random.normal(size=(len(frame), count))
+    shared = shape(frame[names].to_numpy().T, random)
+    shared = (shared - shared.mean()) / shared.std()
+    frame["x"] += in_exposure * shared
+    frame["cases"] = random.poisson(frame["expected"] * np.exp(EFFECT * frame["x"] + in_outcome * shared))
+    return Debiased(**COLUMNS | {"confounders": names}).pose(study_from_frame(frame, graph=graph))
+
+
+def estimate(problem):
+    return Debiased(**COLUMNS).estimate(problem, Compute(Inline()))
+
+
+def error_and_sd(posterior):
+    (place,) = posterior.places["slope(x)"]
+    return np.array([posterior.coefficients[place] - EFFECT, np.sqrt(posterior.covariance[place, place])])
+
+
+def ripples(z, random):
+    return np.sin(random.normal(0, 1.5, (30, len(z))) @ z + random.uniform(0, 7, (30, 1))).sum(axis=0)
+
+
+def test_the_remainder_cuts_a_bias_that_the_outcome_cannot_show(monkeypatch):
+    monkeypatch.setattr(remainder, "UNDERSMOOTHING", 0.0)
+    problems = [confounded(ripples, seed=seed, in_exposure=0.6, in_outcome=0.03) for seed in range(4)]
+    error, sd = np.mean([error_and_sd(estimate(problem).posterior) for problem in problems], axis=0)
+    monkeypatch.setattr(remainder, "WIDENING", 1.0)
+    bare_error, bare_sd = np.mean([error_and_sd(estimate(problem).posterior) for problem in problems], axis=0)
+    print(error, sd, bare_error, bare_sd)
+    assert bare_error > bare_sd
+    assert abs(error) < 0.8 * bare_error
+    assert sd < 1.08 * bare_sd
+
+
+def test_a_remainder_that_the_outcome_shows_is_fitted_and_warned_of(monkeypatch):
+    monkeypatch.setattr(selection, "MOST_TERMS", 0)
+    problem = confounded(ripples, count=2)
+    found = estimate(problem)
+    error, sd = error_and_sd(found.posterior)
+    monkeypatch.setattr(remainder, "UNDERSMOOTHING", 0.0)
+    bare_error, bare_sd = error_and_sd(estimate(problem).posterior)
+    print(error, sd, bare_error, bare_sd)
+    assert abs(error) < 2 * sd
+    assert bare_error > 4 * bare_sd
+    assert "Some bias may remain" in found.warnings[0]
+
+
+def test_the_sd_allows_for_terms_that_only_just_got_in(monkeypatch):
+    def weak_products(z, random):
+        return sum(first * second for first, second in random.permutation(list(combinations(z, 2)))[:10])
+
+    allow, unallowed = debiased._allow_for_choice, []
+    monkeypatch.setattr(debiased, "_allow_for_choice", lambda fit, terms: unallowed.append(fit) or allow(fit, terms))
+    problems = (confounded(weak_products, seed=seed, count=6, in_exposure=0.45, in_outcome=0.05) for seed in range(10))
+    allowed = [estimate(problem).posterior for problem in problems]
+    spread, bare_spread = (
+        np.sqrt(np.mean([np.divide(*error_and_sd(fit)) ** 2 for fit in fits])) for fits in (allowed, unallowed)
+    )
+    print(spread, bare_spread)
+    assert spread < 1.2 < bare_spread
+
+
+@pytest.mark.parametrize("exposures", [1, 2])
+def test_a_column_for_each_exposure_does_what_the_whole_process_would(exposures, monkeypatch):
+    monkeypatch.setattr(remainder, "UNDERSMOOTHING", 0.0)
+    problem, random = confounded(ripples), np.random.default_rng(0)
+    mode = fit_laplace(problem.model, FitOptions(effort="mode")).start
+    fit = Linearised(problem.model, mode, frozenset(["slope(x)"]))
+    features = random.normal(size=(400, 120))
+    x = features[:, :exposures] + random.normal(size=(400, exposures))
+    columns = remainder.remainder_columns(fit, x, (features,))
+
+    def slopes(penalised):
+        design = np.column_stack([x, penalised])
+        prior = np.diag(np.arange(design.shape[1]) >= exposures)
+        covariance = np.linalg.inv(design.T @ fit.precision_times(design) + prior)[:exposures]
+        return covariance @ design.T @ fit.score, covariance[:, :exposures]
+
+    process_sd = np.linalg.norm(np.linalg.lstsq(features - features.mean(axis=0), columns[:, 0])[0])
+    for few, whole in zip(slopes(columns), slopes(process_sd * features), strict=True):
+        np.testing.assert_allclose(few, whole, rtol=1e-4)
+    widening = np.sqrt(np.diag(slopes(columns)[1]) / np.diag(slopes(x[:, :0])[1]))
+    assert widening.max() == pytest.approx(remainder.WIDENING, abs=0.005)
