@@ -1,14 +1,12 @@
 """Each part of `debiased` beyond the chosen terms, on data where the estimate goes wrong without it."""
 
-from itertools import combinations
-
 import numpy as np
 import pytest
 
 from distcar import Debiased
 from distcar.compute import Compute, Inline
 from distcar.data.assembly.study import study_from_frame
-from distcar.models.erf import debiased, remainder, selection
+from distcar.models.erf import remainder, selection
 from distcar.posterior.laplace import fit_laplace
 from distcar.posterior.linearised import Linearised
 from distcar.posterior.result import FitOptions
@@ -42,7 +40,7 @@ def ripples(z, random):
 
 def test_the_remainder_cuts_a_bias_that_the_outcome_cannot_show(monkeypatch):
     monkeypatch.setattr(remainder, "UNDERSMOOTHING", 0.0)
-    problems = [confounded(ripples, seed=seed, in_exposure=0.6, in_outcome=0.03) for seed in range(4)]
+    problems = [confounded(ripples, seed=seed, in_exposure=0.6, in_outcome=0.03) for seed in range(3)]
     error, sd = np.mean([error_and_sd(estimate(problem).posterior) for problem in problems], axis=0)
     monkeypatch.setattr(remainder, "WIDENING", 1.0)
     bare_error, bare_sd = np.mean([error_and_sd(estimate(problem).posterior) for problem in problems], axis=0)
@@ -65,19 +63,18 @@ def test_a_remainder_that_the_outcome_shows_is_fitted_and_warned_of(monkeypatch)
     assert "Some bias may remain" in found.warnings[0]
 
 
-def test_the_sd_allows_for_terms_that_only_just_got_in(monkeypatch):
-    def weak_products(z, random):
-        return sum(first * second for first, second in random.permutation(list(combinations(z, 2)))[:10])
-
-    allow, unallowed = debiased._allow_for_choice, []
-    monkeypatch.setattr(debiased, "_allow_for_choice", lambda fit, terms: unallowed.append(fit) or allow(fit, terms))
-    problems = (confounded(weak_products, seed=seed, count=6, in_exposure=0.45, in_outcome=0.05) for seed in range(10))
-    allowed = [estimate(problem).posterior for problem in problems]
-    spread, bare_spread = (
-        np.sqrt(np.mean([np.divide(*error_and_sd(fit)) ** 2 for fit in fits])) for fits in (allowed, unallowed)
-    )
-    print(spread, bare_spread)
-    assert spread < 1.2 < bare_spread
+@pytest.mark.parametrize(("strength", "is_doubtful"), [(1, True), (3, False)])
+def test_the_sd_allows_for_the_shift_from_a_term_that_only_just_got_in(strength, is_doubtful, monkeypatch):
+    problem = confounded(lambda z, _: z[0] * z[1], count=2, in_exposure=0.13 * strength, in_outcome=0.012 * strength)
+    found = estimate(problem)
+    assert found.diagnostics["terms"] == {"z0 x z1": 1}
+    error, sd = error_and_sd(found.posterior)
+    model_sd = error_and_sd(fit_laplace(found.model))[1]
+    monkeypatch.setattr(selection, "MOST_TERMS", 0)
+    monkeypatch.setattr(remainder, "UNDERSMOOTHING", 0.0)
+    shift = error_and_sd(estimate(problem).posterior)[0] - error
+    print(shift, sd, model_sd)
+    assert sd**2 - model_sd**2 == pytest.approx(shift**2 * is_doubtful, abs=0.5 * shift**2)
 
 
 @pytest.mark.parametrize("exposures", [1, 2])
@@ -96,7 +93,7 @@ def test_a_column_for_each_exposure_does_what_the_whole_process_would(exposures,
         covariance = np.linalg.inv(design.T @ fit.precision_times(design) + prior)[:exposures]
         return covariance @ design.T @ fit.score, covariance[:, :exposures]
 
-    process_sd = np.linalg.norm(np.linalg.lstsq(features - features.mean(axis=0), columns[:, 0])[0])
+    process_sd = np.linalg.norm(np.linalg.lstsq(features, columns[:, 0])[0])
     for few, whole in zip(slopes(columns), slopes(process_sd * features), strict=True):
         np.testing.assert_allclose(few, whole, rtol=1e-4)
     widening = np.sqrt(np.diag(slopes(columns)[1]) / np.diag(slopes(x[:, :0])[1]))

@@ -67,8 +67,9 @@ class Debiased(ForestErfEstimator):
         self, problem: Problem, model: LatentModel, mode: Start, selection: Selection, compute: Compute
     ) -> Floats:
         slopes = frozenset(function.slope_term.name for function in problem.functions)
+        curves = frozenset(curve.name for curve in problem.curves)
         confounders, seed = problem.confounders.flexible.matrix, (self.seed, FEATURES)
-        arguments = (model, mode, slopes, problem.exposure_matrix, confounders, selection, seed)
+        arguments = (model, mode, slopes, curves, problem.exposure_matrix, confounders, selection, seed)
         return compute.call("car", find_remainder, *arguments)
 
 

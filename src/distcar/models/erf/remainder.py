@@ -45,6 +45,7 @@ def find_remainder(
     model: LatentModel,
     mode: Start,
     slope_terms: frozenset[str],
+    curve_terms: frozenset[str],
     exposures: Floats,
     confounders: Floats,
     selection: Selection,
@@ -60,7 +61,9 @@ def find_remainder(
     chances = np.r_[uses, np.full(selection.fitted.shape[1], uses.mean())]
     with one_blas_thread():
         kinds = _matern(variables[:, :count], random), _bumps(variables, chances / chances.sum(), random)
-        return remainder_columns(Linearised(model, mode, slope_terms), exposures, kinds)
+        columns = remainder_columns(Linearised(model, mode, slope_terms), exposures, kinds)
+        # What the confounders' own columns can fit is left to them, so that their slopes keep their meaning.
+        return Linearised(model, mode, slope_terms | curve_terms).regress(columns)[0]
 
 
 def remainder_columns(fit: Linearised, exposures: Floats, kinds: tuple[Floats, ...]) -> Floats:
@@ -82,8 +85,7 @@ def remainder_columns(fit: Linearised, exposures: Floats, kinds: tuple[Floats, .
         _plausible_variance(information, overlaps, strengths, scores[:count], axes.T @ scores[count:]),
     )
     directions = np.linalg.qr(overlaps / (1 + variance * strengths[:, None]))[0]
-    remainder = np.sqrt(variance) * columns[:, count:] @ (axes @ directions)
-    return remainder - remainder.mean(axis=0)
+    return columns[:, count:] @ (np.sqrt(variance) * axes @ directions)
 
 
 def _largest_variance(information: Floats, overlaps: Floats, strengths: Floats) -> float:
