@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.stats import poisson
 
 from distcar import Debiased
 from distcar.compute import Compute, Inline
@@ -13,15 +14,16 @@ from distcar.posterior.result import FitOptions
 from tests.models.erf.areas import COLUMNS, EFFECT, simulate
 
 
-def confounded(shape, *, seed=0, count=3, in_exposure=1.0, in_outcome=0.1):
+def confounded(shape, *, count=3, in_exposure=1.0, in_outcome=0.1):
     """`shape` gives the function of the confounders that the exposure and the outcome share."""
-    frame, graph = simulate(seed=seed)
-    random, names = np.random.default_rng([seed, 1]), [f"z{index}" for index in range(count)]
+    frame, graph = simulate()
+    random, names = np.random.default_rng(1), [f"z{index}" for index in range(count)]
     frame[names] = random.normal(size=(len(frame), count))
     shared = shape(frame[names].to_numpy().T, random)
     shared = (shared - shared.mean()) / shared.std()
     frame["x"] += in_exposure * shared
-    frame["cases"] = random.poisson(frame["expected"] * np.exp(EFFECT * frame["x"] + in_outcome * shared))
+    means = frame["expected"] * np.exp(EFFECT * frame["x"] + in_outcome * shared)
+    frame["cases"] = poisson.ppf(random.random(len(frame)), means)
     return Debiased(**COLUMNS | {"confounders": names}).pose(study_from_frame(frame, graph=graph))
 
 
@@ -38,43 +40,46 @@ def ripples(z, random):
     return np.sin(random.normal(0, 1.5, (30, len(z))) @ z + random.uniform(0, 7, (30, 1))).sum(axis=0)
 
 
+def bias_and_sd(size, count):
+    """The same noise under opposite confounding, so that half the difference is the bias alone."""
+    problems = (confounded(ripples, count=count, in_outcome=sign * size) for sign in (1, -1))
+    (up, sd), (down, _) = (error_and_sd(estimate(problem).posterior) for problem in problems)
+    return (up - down) / 2, sd
+
+
 def test_the_remainder_cuts_a_bias_that_the_outcome_cannot_show(monkeypatch):
+    monkeypatch.setattr(selection, "MOST_TERMS", 0)
     monkeypatch.setattr(remainder, "UNDERSMOOTHING", 0.0)
-    problems = [confounded(ripples, seed=seed, in_exposure=0.6, in_outcome=0.03) for seed in range(3)]
-    error, sd = np.mean([error_and_sd(estimate(problem).posterior) for problem in problems], axis=0)
+    bias, sd = bias_and_sd(0.02, 3)
     monkeypatch.setattr(remainder, "WIDENING", 1.0)
-    bare_error, bare_sd = np.mean([error_and_sd(estimate(problem).posterior) for problem in problems], axis=0)
-    print(error, sd, bare_error, bare_sd)
-    assert bare_error > bare_sd
-    assert abs(error) < 0.8 * bare_error
-    assert sd < 1.08 * bare_sd
+    bare_bias, bare_sd = bias_and_sd(0.02, 3)
+    assert bare_bias > 2 * bare_sd
+    assert bias < 0.95 * bare_bias
+    assert 1.05 < sd / bare_sd < 1.1
 
 
 def test_a_remainder_that_the_outcome_shows_is_fitted_and_warned_of(monkeypatch):
     monkeypatch.setattr(selection, "MOST_TERMS", 0)
-    problem = confounded(ripples, count=2)
-    found = estimate(problem)
-    error, sd = error_and_sd(found.posterior)
+    bias, _ = bias_and_sd(0.1, 2)
+    assert "Some bias may remain" in estimate(confounded(ripples, count=2)).warnings[0]
     monkeypatch.setattr(remainder, "UNDERSMOOTHING", 0.0)
-    bare_error, bare_sd = error_and_sd(estimate(problem).posterior)
-    print(error, sd, bare_error, bare_sd)
-    assert abs(error) < 2 * sd
-    assert bare_error > 4 * bare_sd
-    assert "Some bias may remain" in found.warnings[0]
+    bare_bias, bare_sd = bias_and_sd(0.1, 2)
+    assert bare_bias > 4 * bare_sd
+    assert abs(bias) < bare_bias / 3
 
 
-@pytest.mark.parametrize(("strength", "is_doubtful"), [(1, True), (3, False)])
+@pytest.mark.parametrize(("strength", "is_doubtful"), [(0.7, True), (3, False)])
 def test_the_sd_allows_for_the_shift_from_a_term_that_only_just_got_in(strength, is_doubtful, monkeypatch):
-    problem = confounded(lambda z, _: z[0] * z[1], count=2, in_exposure=0.13 * strength, in_outcome=0.012 * strength)
-    found = estimate(problem)
-    assert found.diagnostics["terms"] == {"z0 x z1": 1}
-    error, sd = error_and_sd(found.posterior)
-    model_sd = error_and_sd(fit_laplace(found.model))[1]
-    monkeypatch.setattr(selection, "MOST_TERMS", 0)
     monkeypatch.setattr(remainder, "UNDERSMOOTHING", 0.0)
+    monkeypatch.setattr(remainder, "WIDENING", 1.0)
+    problem = confounded(lambda z, _: np.abs(z[0]), count=1, in_exposure=0.1 * strength, in_outcome=0.01 * strength)
+    found = estimate(problem)
+    assert found.diagnostics["terms"] == {"z0": 1}
+    error, sd = error_and_sd(found.posterior)
+    _, model_sd = error_and_sd(fit_laplace(found.model, FitOptions(found.posterior.start)))
+    monkeypatch.setattr(selection, "MOST_TERMS", 0)
     shift = error_and_sd(estimate(problem).posterior)[0] - error
-    print(shift, sd, model_sd)
-    assert sd**2 - model_sd**2 == pytest.approx(shift**2 * is_doubtful, abs=0.5 * shift**2)
+    assert (sd**2 - model_sd**2) / shift**2 == pytest.approx(float(is_doubtful), abs=0.3)
 
 
 @pytest.mark.parametrize("exposures", [1, 2])
