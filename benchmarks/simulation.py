@@ -25,13 +25,12 @@ PAPER = {
 }
 SIGMOIDAL = [f"{name}-sigmoidal" for name in PAPER if name != "linear-confounders"]
 ADDED = ["no-effect", "small-counts", "additive", "thresholds", "interactions", "ridges"]
-METHODS = ["debiased", "spar-forest", "glmm", "one-pass"]
 MEASURES = {"bias": 1000, "rmse": 1000, "coverage": 100, "width": 1000}
 
 
-def study(out: Path, places: list[object], scenarios: list[str], methods: list[str]) -> pd.DataFrame:
-    chosen = ["--scenarios", ",".join(scenarios), "--method", ",".join(methods)]
-    distcar("simulate", *places, *chosen, "--ray", "local", "--out", out)
+def study(out: Path, design: list[object], scenarios: list[str], methods: list[str], datasets: int) -> pd.DataFrame:
+    chosen = ["--scenarios", ",".join(scenarios), "--method", ",".join(methods), "--datasets", datasets]
+    distcar("simulate", *design, *chosen, "--out", out)
     return pd.read_csv(out / "study.csv")
 
 
@@ -39,7 +38,7 @@ def table(scores: pd.DataFrame, *, with_paper: bool = False) -> str:
     """A row for each scenario and method, with the two exposures side by side."""
     rows = []
     for (scenario, method), both in scores.groupby(["scenario", "method"], sort=False):
-        cells = [f"`{scenario}`" if method == METHODS[0] else "", f"`{method}`"]
+        cells = [f"`{scenario}`" if method == scores["method"].iloc[0] else "", f"`{method}`"]
         for exposure in ("spatial", "independent"):
             row = both.set_index("exposure").loc[exposure]
             for name, unit in MEASURES.items():
@@ -59,7 +58,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     parser.add_argument("--cache", type=Path, default=Path(tempfile.gettempdir()) / "distcar-simulation")
-    parser.add_argument("--write", type=Path, help="a page whose last tables are replaced by the results")
+    parser.add_argument("--methods", nargs="+", default=["debiased", "glmm"])
+    parser.add_argument("--datasets", type=int, default=30, help="for each scenario, or a third as many if sigmoidal")
+    parser.add_argument("--seed", type=int, default=12)
+    parser.add_argument("--write", type=Path, help="a page whose tables of results are replaced")
     args = parser.parse_args()
     folder = args.data / "scotland_data_zones"
     zones = pd.read_csv(folder / "health_2022.csv.gz")
@@ -68,12 +70,13 @@ def main() -> None:
     zones.loc[zones["council"].isin(COUNCILS.split(",")), ["dz", "easting", "northing"]].to_csv(belt, index=False)
     places = [belt, "--id", "dz", "--coords", "easting,northing", "--graph", folder / "zones.gal"]
 
-    out = args.cache / "belt"
-    linear, sigmoidal = study(out, places, list(PAPER), METHODS), study(out, places, SIGMOIDAL, METHODS)
-    added = study(out, places, ADDED, METHODS[:3])
-    small = study(args.cache / "small", ["--areas", 200], ["common-good", "common-poor", "additive"], METHODS[:2])
-    tables = [table(linear, with_paper=True), table(sigmoidal), table(added), table(small)]
-    every = pd.concat([linear, sigmoidal, added, small])
+    out, design = args.cache / "belt", [*places, "--seed", args.seed]
+    linear = study(out, design, list(PAPER), args.methods, args.datasets)
+    sigmoidal = study(out, design, SIGMOIDAL, args.methods, args.datasets // 3)
+    added = study(out, design, ADDED, args.methods[:1], args.datasets)
+    tables = [table(linear, with_paper=True), table(sigmoidal), table(added)]
+    every = pd.concat([linear, sigmoidal, added])
+    print(every[["scenario", "method", "exposure", "widening"]].to_string(index=False))
     print(f"{every['failed'].sum()} fits failed; the least share that converged is {every['converged'].min():.2f}.")
     publish(tables, args.write, first=-len(tables))
 

@@ -101,7 +101,7 @@ def main() -> None:
         for (family, effect, model), row in means.iterrows()
     ]
     headings = ["family", "covariates' effect", "model", "observed counties", "hidden counties", "states"]
-    publish([markdown([*headings, "error, all", "error, hidden"], rows, text=3)], args.write, first=-1)
+    publish([markdown([*headings, "error, all", "error, hidden"], rows, text=3)], args.write, first=-3)
 
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ JOBS = {
         "mtry": 1,
         "min_node": 5,
     },
+    "estimate": {"kind": "estimate", "outcome": "cases", "expected": "expected", "region": "district"},
 }
 
 
@@ -36,6 +37,7 @@ def write_study(path: Path, areas: int = 150) -> Path:
     price = 10 + income + 0.5 * age**2 + field + rng.normal(0, 0.3, areas)
     table = {
         "zone": [f"{row:05d}" for row in range(areas)],
+        "district": [f"district {band:.0f}" for band in x // 2000],
         "easting": x,
         "northing": y,
         "income": income,

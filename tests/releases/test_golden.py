@@ -39,5 +39,9 @@ def test_predictions(release, areas, case):
 def test_curves_and_risks(release, areas, case, monkeypatch):
     # Intervals are now widened. With that taken out, they are the release's.
     monkeypatch.setattr(Assessment, "widened", lambda self, problem, posterior: posterior)
-    then = cases.read(release / "erfs.csv").query("case == @case")
-    assert_close(cases.erf_numbers(case, areas), then, ["value", "lower", "upper"])
+    now, then = cases.erf_numbers(case, areas), cases.read(release / "erfs.csv").query("case == @case")
+    corrected = cases.read(release.with_name("corrected-erfs.csv")).query("case == @case and release == @release.name")
+    if len(corrected):
+        # Corrected since 0.1.0: debiased has another model of the confounders. It stays inside the release's interval.
+        assert_close(now, then, ["value"], 0.5)
+    assert_close(now, corrected if len(corrected) else then, ["value", "lower", "upper"])

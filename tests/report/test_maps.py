@@ -103,7 +103,7 @@ def test_many_outcomes_at_national_size_make_a_small_page(results, tmp_path):
         erf.spec | {"outcome": outcomes},
         tables,
         Places(ids, Points(rng.uniform(size=(size, 2)) * [8, 7])),
-        diagnostics=erf.diagnostics,
+        diagnostics=erf.diagnostics | {"fits": [fit | {"outcome": outcomes[0]} for fit in erf.diagnostics["fits"]]},
         study={"areas": size},
         versions={"distcar": "0"},
     )

@@ -52,7 +52,8 @@ def client(site):
 def specs(table):
     return {
         "car-forest": job_spec("car-forest", table, seed=7, trees=300),
-        "erf": job_spec("erf", table, seed=7, method=["spar-forest", "debiased"]),
+        "erf": job_spec("erf", table, seed=7, method=["spar-forest", "debiased"], counterfactual=5),
+        "estimate": job_spec("estimate", table, seed=7),
     }
 
 
@@ -99,7 +100,11 @@ def test_a_result_is_whole_and_nothing_else_is_kept(site, client, served):
 
 @pytest.mark.parametrize(
     ("kind", "name"),
-    [("car-forest", "predictions"), *(("erf", name) for name in ("effects", "erf", "risks", "parameters"))],
+    [
+        ("car-forest", "predictions"),
+        *(("erf", name) for name in ("effects", "erf", "risks", "parameters", "burden")),
+        *(("estimate", name) for name in ("estimates", "regions")),
+    ],
 )
 def test_tables_come_as_messages(site, served, kind, name):
     batches = site.call("ReadTable", pb.ReadTableRequest(job_id=served[kind].name, table=f"TABLE_{name.upper()}"))
