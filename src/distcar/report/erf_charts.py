@@ -42,8 +42,9 @@ def forest_plot(title: str, effects: pd.DataFrame, level: float, words: Words) -
         axes.marks.append(Area(Box(4, top + ROW * row, FULL_WIDTH - 4, top + ROW * (row + 1)).corners(), "#f4f6f8"))
     first = effects.iloc[0]
     per_unit = effects.loc[effects["shape"] != "categories", "increment"]
-    step = f"a rise of {short(per_unit.iloc[0], 6)} in" if len(per_unit) else "each category of"
-    axes.x_axis(f"{words.effect.capitalize()} for {step} {first['exposure']}", grid=True)
+    steps = [f"a rise of {short(rise, 6)} in" for rise in per_unit.iloc[:1]]
+    steps += ["each category of"] * (len(per_unit) < len(effects))
+    axes.x_axis(f"{words.effect.capitalize()} for {', or '.join(steps)} {first['exposure']}", grid=True)
     axes.reference(x=words.no_effect)
     axes.marks.append(
         Text(

@@ -78,16 +78,18 @@ def _effects(contents: Contents) -> list[Block]:
         for exposure, rows in effects.groupby("exposure", sort=False)
     ]
     keys = [name for name in (*_KEYS, "increment") if name in effects]
+    per_unit = effects["shape"] != "categories"
     table = effects[keys].assign(
+        increment=effects["increment"].where(per_unit),
         **{
             f"{words.effect} ({level} interval)": [
                 interval(row.rr, row.lower, row.upper) for row in effects.itertuples()
             ],
-            f"{words.predictor} per unit (sd)": [
+            f"{words.predictor}{' per unit' * bool(per_unit.all())} (sd)": [
                 f"{number(row.coefficient)} ({number(row.sd)})" for row in effects.itertuples()
             ],
             "p": effects["p_value"].map(probability),
-        }
+        },
     )
     note = ""
     if "model_sd" in effects:
