@@ -156,7 +156,8 @@ def _moved(leftover: Floats, positions: Floats, random: np.random.Generator) -> 
     """The real leftover on a map that is turned, and with either sign.
 
     Where it lies, it holds the exposure's real effect, which nobody knows. Turned, it keeps its values and most of its
-    neighbours, and has nothing to do with the exposure.
+    neighbours. A contrast between the map's middle and its edge survives the turn, and the sign keeps that from
+    counting as bias.
     """
     first = random.uniform(0, 2 * np.pi)
     turned = first + random.uniform(np.pi / 2, 3 * np.pi / 2)

@@ -29,7 +29,6 @@ SETTINGS = (
     ("intermediate-zones", "invented"),
 )
 METHODS = ("debiased", "glmm", "oracle", "dml", "mgcv")
-PEERS = ("dml", "mgcv")
 FOLDS = 5
 CLUSTERS = 40
 
@@ -98,8 +97,8 @@ def table(fits: pd.DataFrame) -> str:
 
 def main() -> None:
     parser = study_arguments(__doc__, "confounding")
-    parser.add_argument("--studies", type=int, default=90, help="in each setting")
-    parser.add_argument("--peer-studies", type=int, default=18, help="how many of them dml and mgcv get")
+    parser.add_argument("--studies", type=int, default=72, help="in each setting")
+    parser.add_argument("--peer-studies", type=int, default=18, help="how many of them the other methods get")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     args = parser.parse_args()
 
@@ -115,7 +114,7 @@ def main() -> None:
         for number in range(args.studies)
         for place, truth in SETTINGS
         for method in args.methods
-        if method not in PEERS or number < args.peer_studies
+        if method == "debiased" or number < args.peer_studies
     )
     publish([table(run_tasks(args.journal, tasks, fit))], args.write, first=-1)
 

@@ -21,7 +21,7 @@ from distcar.posterior.model import LatentModel
 from distcar.posterior.result import Start
 
 # The most by which the process may widen a slope's interval. In the development studies of benchmarks/confounding.py
-# this took a fifth to a half off the bias, in sds; 1.15 took more, but every unconfounded study would pay for it.
+# this took a sixth to a half off the bias, in sds; 1.15 took more, but every unconfounded study would pay for it.
 WIDENING = 1.07
 # Of the likeliest variance. That one is best for prediction, but shrinks the process and so leaves a bias. Twice the
 # sd hardly widens a study that has no remainder.
@@ -29,7 +29,7 @@ UNDERSMOOTHING = 4.0
 # Of each of the two kinds. The time grows as its square.
 FEATURES = 200
 # The Matérn kernel's range, in sds of each confounder, times the root of their number. Chosen terms have the broad
-# shapes, and 0.2 to 0.25 left less bias than 0.5 or 1.5.
+# shapes, so it is short: in development 0.2 and 0.5 left about the same bias, and 1.5 more.
 RANGE = 0.25
 # The typical width, in sds, of a bump in one, two or three variables: each covers a tenth to a third of the areas.
 BUMP_WIDTHS = (0.5, 0.7, 0.9)
