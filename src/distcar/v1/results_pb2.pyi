@@ -237,14 +237,16 @@ class Effect(_message.Message):
         measure: _builtins.str = ...,
         model_sd: _builtins.float | None = ...,
         e_value: _builtins.float | None = ...,
-        category: _builtins.str = ...,
-        subgroup: _builtins.str = ...,
+        category: _builtins.str | None = ...,
+        subgroup: _builtins.str | None = ...,
         p_difference: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_e_value", b"_e_value", "_model_sd", b"_model_sd", "_p_difference", b"_p_difference", "_p_value", b"_p_value", "_q_value", b"_q_value", "e_value", b"e_value", "model_sd", b"model_sd", "p_difference", b"p_difference", "p_value", b"p_value", "q_value", b"q_value"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_category", b"_category", "_e_value", b"_e_value", "_model_sd", b"_model_sd", "_p_difference", b"_p_difference", "_p_value", b"_p_value", "_q_value", b"_q_value", "_subgroup", b"_subgroup", "category", b"category", "e_value", b"e_value", "model_sd", b"model_sd", "p_difference", b"p_difference", "p_value", b"p_value", "q_value", b"q_value", "subgroup", b"subgroup"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_e_value", b"_e_value", "_model_sd", b"_model_sd", "_p_difference", b"_p_difference", "_p_value", b"_p_value", "_q_value", b"_q_value", "category", b"category", "coefficient", b"coefficient", "e_value", b"e_value", "exposure", b"exposure", "increment", b"increment", "lower", b"lower", "measure", b"measure", "method", b"method", "model_sd", b"model_sd", "outcome", b"outcome", "p_difference", b"p_difference", "p_value", b"p_value", "q_value", b"q_value", "rr", b"rr", "sd", b"sd", "shape", b"shape", "subgroup", b"subgroup", "upper", b"upper"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_category", b"_category", "_e_value", b"_e_value", "_model_sd", b"_model_sd", "_p_difference", b"_p_difference", "_p_value", b"_p_value", "_q_value", b"_q_value", "_subgroup", b"_subgroup", "category", b"category", "coefficient", b"coefficient", "e_value", b"e_value", "exposure", b"exposure", "increment", b"increment", "lower", b"lower", "measure", b"measure", "method", b"method", "model_sd", b"model_sd", "outcome", b"outcome", "p_difference", b"p_difference", "p_value", b"p_value", "q_value", b"q_value", "rr", b"rr", "sd", b"sd", "shape", b"shape", "subgroup", b"subgroup", "upper", b"upper"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__category: _TypeAlias = _typing.Literal["category"]  # noqa: Y015
+    _WhichOneofArgType__category: _TypeAlias = _typing.Literal["_category", b"_category"]  # noqa: Y015
     _WhichOneofReturnType__e_value: _TypeAlias = _typing.Literal["e_value"]  # noqa: Y015
     _WhichOneofArgType__e_value: _TypeAlias = _typing.Literal["_e_value", b"_e_value"]  # noqa: Y015
     _WhichOneofReturnType__model_sd: _TypeAlias = _typing.Literal["model_sd"]  # noqa: Y015
@@ -255,6 +257,10 @@ class Effect(_message.Message):
     _WhichOneofArgType__p_value: _TypeAlias = _typing.Literal["_p_value", b"_p_value"]  # noqa: Y015
     _WhichOneofReturnType__q_value: _TypeAlias = _typing.Literal["q_value"]  # noqa: Y015
     _WhichOneofArgType__q_value: _TypeAlias = _typing.Literal["_q_value", b"_q_value"]  # noqa: Y015
+    _WhichOneofReturnType__subgroup: _TypeAlias = _typing.Literal["subgroup"]  # noqa: Y015
+    _WhichOneofArgType__subgroup: _TypeAlias = _typing.Literal["_subgroup", b"_subgroup"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__category) -> _WhichOneofReturnType__category | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__e_value) -> _WhichOneofReturnType__e_value | None: ...
     @_typing.overload
@@ -265,6 +271,8 @@ class Effect(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__p_value) -> _WhichOneofReturnType__p_value | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__q_value) -> _WhichOneofReturnType__q_value | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__subgroup) -> _WhichOneofReturnType__subgroup | None: ...
 
 Global___Effect: _TypeAlias = Effect  # noqa: Y015
 
@@ -311,15 +319,20 @@ class ErfPoint(_message.Message):
         upper: _builtins.float = ...,
         measure: _builtins.str = ...,
         reference: _builtins.float | None = ...,
-        subgroup: _builtins.str = ...,
+        subgroup: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_reference", b"_reference", "reference", b"reference"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_reference", b"_reference", "_subgroup", b"_subgroup", "reference", b"reference", "subgroup", b"subgroup"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_reference", b"_reference", "exposure", b"exposure", "lower", b"lower", "measure", b"measure", "method", b"method", "outcome", b"outcome", "reference", b"reference", "rr", b"rr", "shape", b"shape", "subgroup", b"subgroup", "upper", b"upper", "x", b"x"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_reference", b"_reference", "_subgroup", b"_subgroup", "exposure", b"exposure", "lower", b"lower", "measure", b"measure", "method", b"method", "outcome", b"outcome", "reference", b"reference", "rr", b"rr", "shape", b"shape", "subgroup", b"subgroup", "upper", b"upper", "x", b"x"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__reference: _TypeAlias = _typing.Literal["reference"]  # noqa: Y015
     _WhichOneofArgType__reference: _TypeAlias = _typing.Literal["_reference", b"_reference"]  # noqa: Y015
+    _WhichOneofReturnType__subgroup: _TypeAlias = _typing.Literal["subgroup"]  # noqa: Y015
+    _WhichOneofArgType__subgroup: _TypeAlias = _typing.Literal["_subgroup", b"_subgroup"]  # noqa: Y015
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__reference) -> _WhichOneofReturnType__reference | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__subgroup) -> _WhichOneofReturnType__subgroup | None: ...
 
 Global___ErfPoint: _TypeAlias = ErfPoint  # noqa: Y015
 
@@ -414,15 +427,20 @@ class AreaEstimate(_message.Message):
         rank: _builtins.int = ...,
         rank_lower: _builtins.int = ...,
         rank_upper: _builtins.int = ...,
-        region: _builtins.str = ...,
+        region: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_observed", b"_observed", "observed", b"observed"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_observed", b"_observed", "_region", b"_region", "observed", b"observed", "region", b"region"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_observed", b"_observed", "estimate", b"estimate", "exceedance", b"exceedance", "id", b"id", "lower", b"lower", "observed", b"observed", "outcome", b"outcome", "rank", b"rank", "rank_lower", b"rank_lower", "rank_upper", b"rank_upper", "region", b"region", "sd", b"sd", "upper", b"upper"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_observed", b"_observed", "_region", b"_region", "estimate", b"estimate", "exceedance", b"exceedance", "id", b"id", "lower", b"lower", "observed", b"observed", "outcome", b"outcome", "rank", b"rank", "rank_lower", b"rank_lower", "rank_upper", b"rank_upper", "region", b"region", "sd", b"sd", "upper", b"upper"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__observed: _TypeAlias = _typing.Literal["observed"]  # noqa: Y015
     _WhichOneofArgType__observed: _TypeAlias = _typing.Literal["_observed", b"_observed"]  # noqa: Y015
+    _WhichOneofReturnType__region: _TypeAlias = _typing.Literal["region"]  # noqa: Y015
+    _WhichOneofArgType__region: _TypeAlias = _typing.Literal["_region", b"_region"]  # noqa: Y015
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__observed) -> _WhichOneofReturnType__observed | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__region) -> _WhichOneofReturnType__region | None: ...
 
 Global___AreaEstimate: _TypeAlias = AreaEstimate  # noqa: Y015
 
@@ -456,7 +474,7 @@ class RegionEstimate(_message.Message):
         self,
         *,
         outcome: _builtins.str = ...,
-        region: _builtins.str = ...,
+        region: _builtins.str | None = ...,
         estimate: _builtins.float = ...,
         sd: _builtins.float = ...,
         lower: _builtins.float = ...,
@@ -465,11 +483,13 @@ class RegionEstimate(_message.Message):
         method: _builtins.str = ...,
         shape: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_region", b"_region", "region", b"region"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["estimate", b"estimate", "exposure", b"exposure", "lower", b"lower", "method", b"method", "outcome", b"outcome", "region", b"region", "sd", b"sd", "shape", b"shape", "upper", b"upper"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_region", b"_region", "estimate", b"estimate", "exposure", b"exposure", "lower", b"lower", "method", b"method", "outcome", b"outcome", "region", b"region", "sd", b"sd", "shape", b"shape", "upper", b"upper"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__region: _TypeAlias = _typing.Literal["region"]  # noqa: Y015
+    _WhichOneofArgType__region: _TypeAlias = _typing.Literal["_region", b"_region"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__region) -> _WhichOneofReturnType__region | None: ...
 
 Global___RegionEstimate: _TypeAlias = RegionEstimate  # noqa: Y015
 
@@ -509,7 +529,7 @@ class Burden(_message.Message):
         exposure: _builtins.str = ...,
         method: _builtins.str = ...,
         shape: _builtins.str = ...,
-        region: _builtins.str = ...,
+        region: _builtins.str | None = ...,
         cases: _builtins.float = ...,
         lower: _builtins.float = ...,
         upper: _builtins.float = ...,
@@ -517,10 +537,12 @@ class Burden(_message.Message):
         fraction_lower: _builtins.float = ...,
         fraction_upper: _builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_region", b"_region", "region", b"region"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cases", b"cases", "exposure", b"exposure", "fraction", b"fraction", "fraction_lower", b"fraction_lower", "fraction_upper", b"fraction_upper", "lower", b"lower", "method", b"method", "outcome", b"outcome", "region", b"region", "shape", b"shape", "upper", b"upper"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_region", b"_region", "cases", b"cases", "exposure", b"exposure", "fraction", b"fraction", "fraction_lower", b"fraction_lower", "fraction_upper", b"fraction_upper", "lower", b"lower", "method", b"method", "outcome", b"outcome", "region", b"region", "shape", b"shape", "upper", b"upper"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__region: _TypeAlias = _typing.Literal["region"]  # noqa: Y015
+    _WhichOneofArgType__region: _TypeAlias = _typing.Literal["_region", b"_region"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__region) -> _WhichOneofReturnType__region | None: ...
 
 Global___Burden: _TypeAlias = Burden  # noqa: Y015
