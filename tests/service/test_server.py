@@ -110,7 +110,8 @@ def test_tables_come_as_messages(site, served, kind, name):
     batches = site.call("ReadTable", pb.ReadTableRequest(job_id=served[kind].name, table=f"TABLE_{name.upper()}"))
     rows = [row for batch in batches for row in getattr(batch, name)]
     expected = read_table(served[kind], name)
-    fields = [field for field in rows[0].DESCRIPTOR.fields if (name, field.name) != ("parameters", "target")]
+    of_other_jobs = {"parameters": ["target"], "regions": ["exposure", "method", "shape"]}.get(name, [])
+    fields = [field for field in rows[0].DESCRIPTOR.fields if field.name not in of_other_jobs]
     for field in fields:
         values = [
             getattr(row, field.name) if not field.has_presence or row.HasField(field.name) else None for row in rows
