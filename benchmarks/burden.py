@@ -35,7 +35,7 @@ def score(data: Path, seed: int, dataset: int) -> dict[str, float]:
 
 def main() -> None:
     parser = study_arguments(__doc__, "burden")
-    parser.add_argument("--datasets", type=int, default=150)
+    parser.add_argument("--datasets", type=int, default=100)
     args = parser.parse_args()
     tasks = ({"seed": args.seed, "dataset": dataset} for dataset in range(args.datasets))
     scores = run_tasks(args.journal, tasks, lambda **task: score(args.data, **task))

@@ -15,15 +15,8 @@ COUNCILS = (
     "Glasgow City,City of Edinburgh,North Lanarkshire,West Lothian,Renfrewshire,Falkirk,East Lothian,"
     "East Dunbartonshire,East Renfrewshire,West Dunbartonshire,Midlothian"
 )
-# The paper's Table 1, for the spatial exposure: coverage in percent, and mean width.
-PAPER = {
-    "rare-good": {"glmm": (84, 0.090), "spar-forest": (99, 0.069), "one-pass": (94, 0.054)},
-    "common-good": {"glmm": (56, 0.048), "spar-forest": (98, 0.023), "one-pass": (84, 0.024)},
-    "rare-poor": {"glmm": (83, 0.086), "spar-forest": (93, 0.068), "one-pass": (88, 0.075)},
-    "common-poor": {"glmm": (61, 0.050), "spar-forest": (80, 0.045), "one-pass": (63, 0.045)},
-    "linear-confounders": {"glmm": (94, 0.019), "spar-forest": (99, 0.023), "one-pass": (91, 0.022)},
-}
-SIGMOIDAL = [f"{name}-sigmoidal" for name in PAPER if name != "linear-confounders"]
+LINEAR = ["rare-good", "common-good", "rare-poor", "common-poor", "linear-confounders"]
+SIGMOIDAL = [f"{name}-sigmoidal" for name in LINEAR[:-1]]
 ADDED = ["no-effect", "small-counts", "additive", "thresholds", "interactions", "ridges"]
 MEASURES = {"bias": 1000, "rmse": 1000, "coverage": 100, "width": 1000}
 
@@ -34,7 +27,7 @@ def study(out: Path, design: list[object], scenarios: list[str], methods: list[s
     return pd.read_csv(out / "study.csv")
 
 
-def table(scores: pd.DataFrame, *, with_paper: bool = False) -> str:
+def table(scores: pd.DataFrame) -> str:
     """A row for each scenario and method, with the two exposures side by side."""
     rows = []
     for (scenario, method), both in scores.groupby(["scenario", "method"], sort=False):
@@ -45,13 +38,10 @@ def table(scores: pd.DataFrame, *, with_paper: bool = False) -> str:
                 digits = 0 if name == "coverage" else 1
                 error = "" if name == "width" else f" ({unit * row[f'{name}_error']:.{digits}f})"
                 cells.append(f"{unit * row[name]:z.{digits}f}{error}")
-            if with_paper and exposure == "spatial":
-                coverage, width = PAPER[scenario].get(method, (None, None))
-                cells.append(f"{coverage}; {1000 * width:.0f}" if coverage else "")
+            cells.append(f"{row['widening']:.2f}")
         rows.append(cells)
-    rest = ["RMSE", "coverage", "width"]
-    paper = ["paper's coverage; width"] * with_paper
-    return markdown(["scenario", "method", "spatial: bias", *rest, *paper, "independent: bias", *rest], rows, text=2)
+    rest = ["RMSE", "coverage", "width", "widening"]
+    return markdown(["scenario", "method", "spatial: bias", *rest, "independent: bias", *rest], rows, text=2)
 
 
 def main() -> None:
@@ -59,7 +49,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     parser.add_argument("--cache", type=Path, default=Path(tempfile.gettempdir()) / "distcar-simulation")
     parser.add_argument("--methods", nargs="+", default=["debiased", "glmm"])
-    parser.add_argument("--datasets", type=int, default=30, help="for each scenario, or a third as many if sigmoidal")
+    parser.add_argument("--datasets", type=int, default=30, help="a third of this if sigmoidal, and half if added")
     parser.add_argument("--seed", type=int, default=12)
     parser.add_argument("--write", type=Path, help="a page whose tables of results are replaced")
     args = parser.parse_args()
@@ -71,12 +61,11 @@ def main() -> None:
     places = [belt, "--id", "dz", "--coords", "easting,northing", "--graph", folder / "zones.gal"]
 
     out, design = args.cache / "belt", [*places, "--seed", args.seed]
-    linear = study(out, design, list(PAPER), args.methods, args.datasets)
+    linear = study(out, design, LINEAR, args.methods, args.datasets)
     sigmoidal = study(out, design, SIGMOIDAL, args.methods, args.datasets // 3)
-    added = study(out, design, ADDED, args.methods[:1], args.datasets)
-    tables = [table(linear, with_paper=True), table(sigmoidal), table(added)]
+    added = study(out, design, ADDED, args.methods[:1], args.datasets // 2)
+    tables = [table(linear), table(sigmoidal), table(added)]
     every = pd.concat([linear, sigmoidal, added])
-    print(every[["scenario", "method", "exposure", "widening"]].to_string(index=False))
     print(f"{every['failed'].sum()} fits failed; the least share that converged is {every['converged'].min():.2f}.")
     publish(tables, args.write, first=-len(tables))
 
