@@ -13,10 +13,13 @@ from typing import TYPE_CHECKING, Protocol
 import click
 
 if TYPE_CHECKING:
+    from distcar.jobs.runner import PreparedJob
     from distcar.jobs.summary import Summary
 
 LOG_INTERVAL_SECONDS = 5.0
 MOST_BARS = 6
+# Long enough that a user who saw a warning would rather stop and mend the input.
+LONG_FIT_SECONDS = 20.0
 
 # A column's name must not be able to move the cursor or retitle the window.
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -65,13 +68,33 @@ def complain(text: str) -> None:
     say(text, lead="Error: ", colour="red", err=True)
 
 
+@contextmanager
+def shown_early(prepared: "PreparedJob") -> Iterator[None]:
+    """Notes come before the fit. Warnings stand beside the findings, but also precede a long fit, or a failure."""
+    is_long = prepared.cost.seconds_on(1) > LONG_FIT_SECONDS
+    for text in prepared.notes:
+        note(text)
+    for text in prepared.cautions if is_long else ():
+        warn(text)
+    try:
+        yield
+    except Exception:
+        for text in () if is_long else prepared.cautions:
+            warn(text)
+        raise
+
+
 def show_results(summary: "Summary", *, already_shown: Collection[str] = ()) -> None:
-    for text in summary.warnings:
+    """The notes, the findings, and straight after them every warning."""
+    for text in summary.notes:
         if text not in already_shown:
-            (note if text in summary.notes else warn)(text)
+            note(text)
     say()
     for finding in summary.findings:
         say(finding, lead="- ")
+    for text in summary.warnings:
+        if text not in summary.notes:
+            warn(text)
     say()
     say(f"Results are in {summary.folder}. Open {summary.folder / 'report.html'} in a browser.")
 

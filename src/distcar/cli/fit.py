@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from distcar.cli.display import note, progress_bars, say, show_results, warn
+from distcar.cli.display import note, progress_bars, say, show_results, shown_early
 from distcar.cli.flags import spec_from_flags, spec_parameters
 from distcar.cli.options import out_options, ray_options, require_out
 from distcar.jobs.folder import check_destination
@@ -52,14 +52,9 @@ def run_here(spec: JobSpec, out: Path, overwrite: bool, ray: str | None, workers
     from distcar.jobs.runner import execute, prepare
 
     prepared = prepare(spec)
-    # Said before the fit, while the user can still save the wait.
-    for text in prepared.notes:
-        note(text)
-    for text in prepared.cautions:
-        warn(text)
-    with open_backend(ray, workers) as backend, progress_bars() as on_progress:
+    with shown_early(prepared), open_backend(ray, workers) as backend, progress_bars() as on_progress:
         summary = execute(prepared, out, Compute(backend, on_progress), overwrite=overwrite)
-    show_results(summary, already_shown=[*prepared.notes, *prepared.cautions])
+    show_results(summary, already_shown=prepared.notes)
 
 
 def _run_on_server(spec: JobSpec, out: Path, overwrite: bool, server: str) -> None:

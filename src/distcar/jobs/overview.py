@@ -87,15 +87,23 @@ def describe_study(study: Study, graph: GraphUsed | None) -> dict[str, Any]:
     return {"areas": len(study.ids), "columns": study.table.shape[1], "graph": graph and graph.facts()}
 
 
-def describe_columns(spec: JobSpec, study: Study) -> pd.DataFrame:
-    """The columns column, role, type and missing. `spec` has its defaults filled in."""
+def column_roles(spec: JobSpec, study: Study) -> dict[str, str]:
+    """The part played by each column that the job uses. `spec` has its defaults filled in."""
     roles = dict.fromkeys(study.roles, "id")
     roles |= dict.fromkeys(study.roles[-2:] if spec.coords else (), "coordinate")
     for setting, role in _ROLES.items():
         names = getattr(spec, setting, None) or []
         for name in [names] if isinstance(names, str) else names:
+            if setting == "target" and getattr(spec, "from_model", None) and name not in study.table:
+                continue
             header = name if name in study.table else study.column(name, role)
             roles[header] = f"{roles[header]}, {role}" if header in roles else role
+    return roles
+
+
+def describe_columns(spec: JobSpec, study: Study) -> pd.DataFrame:
+    """The columns column, role, type and missing."""
+    roles = column_roles(spec, study)
     rows = [
         (name, roles.get(name, "not used"), "unreadable" if name in study.problems else _type(column), missing)
         for (name, column), missing in zip(study.table.items(), study.table.isna().sum(), strict=True)

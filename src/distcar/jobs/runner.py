@@ -20,12 +20,13 @@ from distcar.jobs.cautions import cautions
 from distcar.jobs.cost import Cost, check_memory, estimate_cost, machine_memory
 from distcar.jobs.folder import check_destination, result_folder, write_optional
 from distcar.jobs.geopackage import write_geopackage
-from distcar.jobs.overview import describe_study, graphs_used
+from distcar.jobs.overview import column_roles, describe_study, graphs_used
 from distcar.jobs.placement import open_backend
 from distcar.jobs.result import Result
 from distcar.jobs.settings import read_job_file
 from distcar.jobs.sheets import write_sheet
 from distcar.jobs.summary import Summary, plain, shareable_spec, versions, write_summary
+from distcar.notes import notes_and_warnings, without_columns
 from distcar.report.contents import Contents, Places, exposure_table
 from distcar.report.document import write_report
 from distcar.spec import ErfSpec, JobSpec, parse_spec
@@ -37,7 +38,8 @@ __all__ = ["PreparedJob", "Summary", "execute", "prepare", "run"]
 class PreparedJob:
     """A job whose input has passed every check. `spec` has the defaults filled in.
 
-    `cautions` are about input that is legal but may mislead.
+    `cautions` are the warnings: whatever in the input may have changed the result. `notes` are routine repairs, and
+    settings that had no effect. Neither speaks of columns that the job does not use.
     """
 
     spec: JobSpec
@@ -45,12 +47,8 @@ class PreparedJob:
     plan: Any
     cost: Cost
     cautions: list[str]
+    notes: list[str]
     reading_seconds: float
-
-    @property
-    def notes(self) -> list[str]:
-        """What was repaired, assumed or left out. What bears on the fit comes before what bears on the files."""
-        return list(dict.fromkeys([*self.plan.notes, *self.study.notes]))
 
 
 def prepare(spec: JobSpec, *, limits: ReadingLimits | None = None, memory_bytes: int | None = None) -> PreparedJob:
@@ -64,7 +62,10 @@ def prepare(spec: JobSpec, *, limits: ReadingLimits | None = None, memory_bytes:
         plan = _job_module(spec).plan(spec, study)
         cost = estimate_cost(plan.spec, study)
         check_memory(cost, study, available)
-        return PreparedJob(plan.spec, study, plan, cost, cautions(plan.spec, study), time.perf_counter() - started)
+        unused = set(study.table) - set(column_roles(plan.spec, study))
+        notes, warnings = notes_and_warnings(without_columns([*plan.notes, *study.notes], unused))
+        warnings = [*cautions(plan.spec, study), *warnings]
+        return PreparedJob(plan.spec, study, plan, cost, warnings, notes, time.perf_counter() - started)
 
 
 def execute(prepared: PreparedJob, out: Path, compute: Compute, *, overwrite: bool = False) -> Summary:

@@ -24,7 +24,7 @@ _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "qdldl", "scikit-learn", "pym
 
 @dataclass(frozen=True)
 class Summary:
-    """A finished job. `warnings` holds all that a reader should know; `notes` are those of them about the input."""
+    """A finished job. `warnings` holds all that a reader should know; `notes` are the routine ones among them."""
 
     folder: Path
     findings: list[str]

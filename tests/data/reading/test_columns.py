@@ -73,7 +73,7 @@ def test_a_doubtful_column_is_refused_when_it_is_used(column, cells, context, me
 def test_marks_are_counted_and_suppression_is_told_from_absence(column):
     study = column(["12", "*", "..", "<5", "[c]", "Suppressed", "NA", "", "<=5", "*"])
     np.testing.assert_array_equal(study.numbers("v", "outcome"), [12, *[NAN] * 9])
-    marked, below = study.withheld("V")
+    marked, below, _ = study.withheld("V")
     assert np.flatnonzero(marked).tolist() == [1, 3, 4, 5, 8, 9]
     np.testing.assert_array_equal(np.ceil(below) - 1, [NAN, NAN, NAN, 4, NAN, NAN, NAN, NAN, 5, NAN])
     assert "v (2 '*', 1 '..', 1 '<5'" in study.notes[0]

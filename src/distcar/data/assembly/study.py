@@ -88,8 +88,7 @@ class Study:
 
     def withheld(self, name: str) -> Withheld:
         """Which of a column's missing values were marked as suppressed, and any bounds that the marks gave."""
-        none = Withheld(np.zeros(len(self.ids), dtype=bool), np.full(len(self.ids), np.nan))
-        return self.suppressions.get(self.column(name, "column"), none)
+        return self.suppressions.get(self.column(name, "column"), Withheld.nothing(len(self.ids)))
 
     def name_rows(self, rows: Bools | Ints) -> str:
         """Words for a message, such as `2 areas (S01, S07)`."""

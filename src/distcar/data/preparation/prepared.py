@@ -68,7 +68,7 @@ def joined_to(study: Study, made: PreparedTable, source: str) -> PreparedTable:
 def as_given(study: Study) -> pd.DataFrame:
     """The study's table with its marks of suppression put back, since a later job needs them."""
     table = study.table.copy()
-    for name, (marked, below) in study.suppressions.items():
+    for name, (marked, below, _) in study.suppressions.items():
         cells = whole_if_possible(table[name]).to_numpy(dtype=object, na_value=None)
         cells[marked] = [_mark(bound) for bound in below[marked]]
         table[name] = cells

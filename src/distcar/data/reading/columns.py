@@ -23,10 +23,16 @@ _SENTINEL = re.compile(r"-(9{2,}|6{6,}|8{3,})(\.0)?")
 
 
 class Withheld(NamedTuple):
-    """Which cells were marked as suppressed, and for those like `<5` what the value is strictly below (else NaN)."""
+    """Which cells were marked as suppressed, and what the value of a cell like `<5` or `250,000+` is strictly below
+    or above (else NaN)."""
 
     marked: Bools
     below: Floats
+    above: Floats
+
+    @classmethod
+    def nothing(cls, rows: int) -> "Withheld":
+        return cls(np.zeros(rows, dtype=bool), np.full(rows, np.nan), np.full(rows, np.nan))
 
 
 @dataclass
@@ -134,7 +140,7 @@ def _choose_reading(
         return None
     _note_reading(name, numbers, mark, typed)
     if numbers.suppressed is not None and numbers.below is not None:
-        typed.withheld[name] = Withheld(numbers.suppressed, numbers.below)
+        typed.withheld[name] = Withheld(numbers.suppressed, numbers.below, np.full(len(numbers.below), np.nan))
     return numbers.readings[mark]
 
 
