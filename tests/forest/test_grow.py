@@ -189,3 +189,20 @@ def test_what_the_kernel_could_not_survive_is_refused(change, message):
     _, binned, y = problem()
     with pytest.raises(ValueError, match=message):
         grow(**{"train": binned, "response": y, "settings": SETTINGS, "seed": (0,), "trees": range(1), **change})
+
+
+def test_a_group_is_wholly_in_a_tree_s_sample_or_wholly_out() -> None:
+    random = np.random.default_rng(0)
+    groups = random.permutation(np.repeat(np.arange(60), 5))
+    X, y = random.normal(size=(60, 3))[groups], random.normal(size=60)[groups]
+    binned, weights = Bins.fit(X).apply(X), 1.0 * ((random.random(300) < 0.8) & (groups != 7))
+    arguments = binned, np.where(weights > 0, y, np.nan), TreeSettings(2, 1), (0,), range(200), weights
+    by_rows, by_groups = grow(*arguments), grow(*arguments, groups=groups)
+    assert all(np.ptp(by_groups.oob_count[groups == group]) == 0 for group in range(60))
+    assert set(by_groups.oob_count[groups == 7]) == {200}
+    assert by_groups.oob_count[groups != 7].mean() / 200 == pytest.approx((1 - 1 / 59) ** 59, abs=0.01)
+    # The response is noise that a group shares, so only a leak could predict it.
+    assert np.corrcoef(by_rows.oob, y)[0, 1] > 0.9 > 0.3 > np.corrcoef(by_groups.oob, y)[0, 1]
+    np.testing.assert_array_equal(grow(*arguments, groups=-np.arange(300)).oob, by_rows.oob)
+    (nested,) = grow_nested(*arguments[:2], 2, [1], *arguments[3:], groups=groups)
+    np.testing.assert_array_equal(nested.oob, by_groups.oob)

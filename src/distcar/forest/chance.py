@@ -45,9 +45,14 @@ def draw_distinct(key: np.uint64, count: int, order: Ints) -> None:
 
 
 @step
-def bootstrap(key: np.uint64, eligible: Ints, counts: Ints) -> None:
-    """Count how often each row comes up in `len(eligible)` draws from `eligible`."""
+def bootstrap(key: np.uint64, eligible: Ints, leaders: Ints, counts: Ints) -> None:
+    """Count how often each row comes up in `len(eligible)` draws from `eligible`.
+
+    Unless `leaders` is empty it holds the first row of each row's group, and a row comes up whenever that one does.
+    """
     for row in range(len(counts)):
         counts[row] = 0
     for i in range(len(eligible)):
         counts[eligible[below(derive(key, i), len(eligible))]] += 1
+    for row in range(len(leaders)):
+        counts[row] = counts[leaders[row]]

@@ -78,13 +78,17 @@ def grow(
     weights: Floats | None = None,
     test: Binned | None = None,
     keep_trees: bool = False,
+    groups: Ints | None = None,
 ) -> Ensemble:
     """Grow the trees numbered in `trees`; tree t depends on (*seed, t) and the data alone.
 
     `weights` weigh the squared error, not the bootstrap. A row of weight 0 is never drawn, so every tree predicts it
     and its response may be missing.
+
+    `groups` labels the rows, as with their areas. Whole groups are then drawn, and a row, whatever its weight, is out
+    of bag only in the trees that saw none of its group.
     """
-    return _grow(train, response, settings.mtry, [settings.min_node], seed, trees, weights, test, keep_trees)[0]
+    return _grow(train, response, settings.mtry, [settings.min_node], seed, trees, weights, test, keep_trees, groups)[0]
 
 
 def grow_nested(
@@ -96,10 +100,11 @@ def grow_nested(
     trees: range,
     weights: Floats | None = None,
     test: Binned | None = None,
+    groups: Ints | None = None,
 ) -> list[Ensemble]:
     """Exactly what `grow` gives for each of `min_nodes`, in their order, from one growth to the smallest."""
     ascending = sorted(set(min_nodes))
-    grown = _grow(train, response, mtry, ascending, seed, trees, weights, test, keep_trees=False)
+    grown = _grow(train, response, mtry, ascending, seed, trees, weights, test, keep_trees=False, groups=groups)
     return [grown[ascending.index(size)] for size in min_nodes]
 
 
@@ -113,6 +118,7 @@ def _grow(
     weights: Floats | None,
     test: Binned | None,
     keep_trees: bool,
+    groups: Ints | None,
 ) -> list[Ensemble]:
     n, p, lines = train.n_rows, train.n_features, len(min_nodes)
     test = train.take(np.arange(0)) if test is None else test
@@ -134,8 +140,8 @@ def _grow(
     nodes, leaves = grow_trees(
         train.codes,
         (response / unit).astype(np.float32),
-        np.maximum(weights / heaviest, LIGHTEST_WEIGHT).astype(np.float32),
-        eligible,
+        np.where(weights > 0, np.maximum(weights / heaviest, LIGHTEST_WEIGHT), 0).astype(np.float32),
+        *_units_drawn(eligible, groups, n),
         test.codes,
         np.arange(test.n_rows + ROWS_ABREAST, dtype=np.int32),
         int(min(mtry, p)),
@@ -167,6 +173,17 @@ def _eligible_rows(response: Floats, weights: Floats, rows: int) -> Ints:
     if not np.isfinite(response[eligible]).all():
         raise ValueError("A forest needs a finite response in every row that has weight.")
     return eligible
+
+
+def _units_drawn(eligible: Ints, groups: Ints | None, rows: int) -> tuple[Ints, Ints]:
+    """The `eligible` and `leaders` of `chance.bootstrap`."""
+    if groups is None:
+        return eligible, np.empty(0, np.uint32)
+    if np.shape(groups) != (rows,):
+        raise ValueError(f"A forest on {rows:,} rows needs one group for each.")
+    _, first, of_row = np.unique(groups, return_index=True, return_inverse=True)
+    leaders = first[of_row].astype(np.uint32)
+    return np.unique(leaders[eligible]), leaders
 
 
 def _power_of_two(size: float) -> float:

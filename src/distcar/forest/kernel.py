@@ -74,6 +74,7 @@ def grow_trees(
     response: Floats,
     weights: Floats,
     eligible: Ints,
+    leaders: Ints,
     test: Ints,
     test_rows: Ints,
     mtry: int,
@@ -94,7 +95,7 @@ def grow_trees(
     nodes_kept = leaves_kept = 0
     for number in numbers:
         tree_key = derive(key, number)
-        bootstrap(derive(tree_key, 0), eligible, tree.counts)
+        bootstrap(derive(tree_key, 0), eligible, leaders, tree.counts)
         inside, outside = _take_sample(codes.shape[1], response, weights, tree, sample)
         nodes = _grow(codes, sample, inside, mtry, min_nodes[0], derive(tree_key, 1), tree, scratch)
         descend(tree.links, codes, tree.out_of_bag, outside, tree.oob_leaves)
@@ -114,14 +115,14 @@ def grow_trees(
 
 @step
 def _take_sample(features: int, response: Floats, weights: Floats, tree: Tree, sample: Bootstrap) -> tuple[int, int]:
-    """List the rows in the bag and those out of it, and count each."""
+    """List the rows in the bag and those out of it, and count each. A drawn row of weight 0 is in neither."""
     inside = outside = np.uint32(0)
     for row in range(len(response)):
         count = np.float32(tree.counts[row])
         sample.place[inside], sample.repeats[inside] = row * features, count
         sample.weight[inside], sample.response[inside] = count * weights[row], response[row]
         tree.out_of_bag[outside] = row
-        inside, outside = np.uint32(inside + (count > 0)), np.uint32(outside + (count == 0))
+        inside, outside = np.uint32(inside + (count * weights[row] > 0)), np.uint32(outside + (count == 0))
     return signed(inside), signed(outside)
 
 

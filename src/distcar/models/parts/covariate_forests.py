@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from distcar.arrays import Floats
+from distcar.arrays import Floats, Ints
 from distcar.compute import Compute
 from distcar.forest.grow import Ensemble, TreeSettings
 from distcar.models.parts.covariates import Encoded
@@ -32,13 +32,16 @@ def tune_forest(
     trees: int,
     seed: tuple[int, ...],
     last: TreeSettings | None = None,
+    groups: Ints | None = None,
 ) -> TreeSettings:
-    """The best of a `grid` of `mtry` by `min_node`, for a forest that will have `trees`."""
+    """The best of a `grid` of `mtry` by `min_node`, for a forest that will have `trees` and draw these `groups`."""
     mtrys, sizes = grid
     if len(mtrys) == len(sizes) == 1:
         return TreeSettings(mtrys[0], sizes[0])
     trees = max(trees // TUNING_SHARE, FEWEST_TUNING_TREES)
-    grown = grow_grid(compute, columns.binned, response, mtrys, sizes, trees=trees, seed=seed, weights=weights)
+    grown = grow_grid(
+        compute, columns.binned, response, mtrys, sizes, trees=trees, seed=seed, weights=weights, groups=groups
+    )
     errors = {
         settings: float(weights @ (response - out_of_bag(forest, response, weights)) ** 2)
         for settings, forest in grown.items()

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from itertools import islice
 
-from distcar.arrays import Floats
+from distcar.arrays import Floats, Ints
 from distcar.compute import Compute, Shared
 from distcar.forest.bins import Binned
 from distcar.forest.grow import Ensemble, TreeSettings, grow, grow_nested, merge
@@ -29,10 +29,11 @@ def grow_forest(
     weights: Floats | None = None,
     test: Shared[Binned] | Binned | None = None,
     keep_trees: bool = False,
+    groups: Ints | None = None,
 ) -> Ensemble:
     """One forest. See `distcar.forest.grow.grow` for the arguments."""
     chunks = tree_chunks(trees, train.value.n_rows)
-    tasks = ((train, response, settings, seed, chunk, weights, test, keep_trees) for chunk in chunks)
+    tasks = ((train, response, settings, seed, chunk, weights, test, keep_trees, groups) for chunk in chunks)
     return merge(compute.map("forest", grow, tasks))
 
 
@@ -47,10 +48,13 @@ def grow_grid(
     seed: tuple[int, ...],
     weights: Floats | None = None,
     test: Shared[Binned] | Binned | None = None,
+    groups: Ints | None = None,
 ) -> dict[TreeSettings, Ensemble]:
     """What `grow_forest` gives for each pair of settings. All of `min_nodes` cost about as much as the smallest."""
     chunks = tree_chunks(trees, train.value.n_rows)
-    tasks = ((train, response, mtry, min_nodes, seed, chunk, weights, test) for mtry in mtrys for chunk in chunks)
+    tasks = (
+        (train, response, mtry, min_nodes, seed, chunk, weights, test, groups) for mtry in mtrys for chunk in chunks
+    )
     grown = compute.map("forest", grow_nested, tasks)
     return {
         TreeSettings(mtry, min_node): merge(parts)
