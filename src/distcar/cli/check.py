@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from distcar.data.assembly.geography import Geography
+    from distcar.data.assembly.periods import Periods
     from distcar.jobs.cost import Cost
 
 
@@ -28,7 +29,9 @@ def check(job: str) -> None:
 
     prepared = prepare(spec)
     spec, study = prepared.spec, prepared.study
-    say(f"Read {len(study.ids):,} areas and {study.table.shape[1]:,} columns from {study.source}.")
+    say(f"Read {len(study.geography):,} areas and {study.table.shape[1]:,} columns from {study.source}.")
+    if study.periods is not None:
+        say(_panel(study.periods, len(study.geography)), lead="Panel: ")
     say()
     _show_columns(describe_columns(spec, study))
     say()
@@ -48,6 +51,16 @@ def _show_columns(columns: "pd.DataFrame") -> None:
     widths = [min(max(len(row[place]) for row in rows), 40) for place in range(3)]
     for name, role, kind, missing in rows:
         click.echo(f"  {name:{widths[0]}}  {role:{widths[1]}}  {kind:{widths[2]}}  {missing:>7}")
+
+
+def _panel(periods: "Periods", areas: int) -> str:
+    names, rows = periods.names, len(periods.of_row)
+    steps = zip(names, names[1:], periods.times[1:] - periods.times[:-1], strict=False)
+    odd = [f"{step:.3g} from {before} to {after}" for before, after, step in steps if abs(step - 1) > 1e-6]
+    spacing = f"one step apart, but for {some_of(odd)}" if odd else "evenly spaced"
+    absent = areas * len(names) - rows
+    balance = f"{absent:,} pairs of area and period have no row" if absent else "Every area has every period"
+    return f"{rows:,} rows in {len(names):,} periods, {names[0]} to {names[-1]}, {spacing}. {balance}."
 
 
 def _locations(geography: "Geography") -> str:

@@ -25,5 +25,10 @@ def find_column(name: str, columns: Iterable[str], role: str, source: str) -> st
     raise InputError(f"{source} has no column '{name}' (the {role}). {suggest(name, columns)}")
 
 
+def as_typed(word: str) -> str:
+    """A word as it must be typed in a command, on any system."""
+    return word if re.fullmatch(r"[\w.,=/:+@-]+", word) else f'"{word}"'
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from distcar.data.assembly.study import Study
@@ -27,7 +28,7 @@ _COLUMNS_PER_LAYER = 1900
 
 
 def write_geopackage(folder: Path, study: Study, tables: Mapping[str, pd.DataFrame]) -> None:
-    """One row an area, in the table's order. Several models' columns are told apart by a prefix."""
+    """One row an area, in the table's order. A column has any model as a prefix, and any period as a suffix."""
     if study.geography.points is None and study.geography.geometry is None:
         return
     import geopandas
@@ -37,9 +38,10 @@ def write_geopackage(folder: Path, study: Study, tables: Mapping[str, pd.DataFra
     elif study.geography.points is not None:
         shapes = geopandas.points_from_xy(*study.geography.points.xy.T)
         crs = study.geography.crs or ("EPSG:4326" if study.geography.points.on_sphere else None)
-    columns = list(_wide_columns(pd.Index(study.ids), tables).items())
+    periods = pd.Index([] if study.periods is None else study.periods.names)
+    columns = list(_wide_columns(pd.Index(study.geography.ids), periods, tables).items())
     for part, start in enumerate(range(0, max(len(columns), 1), _COLUMNS_PER_LAYER)):
-        values = {"id": study.ids, **dict(columns[start : start + _COLUMNS_PER_LAYER])}
+        values = {"id": study.geography.ids, **dict(columns[start : start + _COLUMNS_PER_LAYER])}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "'crs' was not provided")
             # Version 1.2 opens without a warning in every maintained QGIS.
@@ -58,7 +60,7 @@ def read_areas(folder: Path) -> Places | None:
     return Places.of(frame["id"].to_numpy(), None, frame.geometry)
 
 
-def _wide_columns(ids: pd.Index, tables: Mapping[str, pd.DataFrame]) -> dict[str, object]:
+def _wide_columns(ids: pd.Index, periods: pd.Index, tables: Mapping[str, pd.DataFrame]) -> dict[str, object]:
     columns: dict[str, object] = {}
     taken = {"id", "fid", "geom", "geometry"}
     for name, prefix in _AREA_TABLES.items():
@@ -67,12 +69,17 @@ def _wide_columns(ids: pd.Index, tables: Mapping[str, pd.DataFrame]) -> dict[str
             continue
         table = tables[name].drop(columns=["repeat", "fold"], errors="ignore")
         keys = [key for key in _MODEL_COLUMNS if key in table and table[key].nunique() > 1]
-        skipped = {"id", *_MODEL_COLUMNS}
-        for model, rows in table.groupby(keys, sort=False) if keys else [((), table)]:
+        skipped = {"id", "period", *_MODEL_COLUMNS}
+        if dated := "period" in table:
+            table = table.iloc[np.argsort(periods.get_indexer(table["period"].astype(str)), kind="stable")]
+            keys.append("period")
+        for model, rows in table.groupby(keys, sort=False, observed=True) if keys else [((), table)]:
             aligned = rows.drop_duplicates("id").set_index("id").reindex(ids)
             for column in (column for column in aligned if column not in skipped):
                 # Plain names need no quoting in QGIS's expressions, and SQLite ignores their case.
-                label = re.sub(r"\W+", "_", "_".join([*map(str, model), f"{prefix}{column}"]))
+                words = [*map(str, model)]
+                words.insert(len(words) - dated, f"{prefix}{column}")
+                label = re.sub(r"\W+", "_", "_".join(words))
                 while label.casefold() in taken:
                     label += "_"
                 taken.add(label.casefold())

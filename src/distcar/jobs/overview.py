@@ -27,6 +27,7 @@ _ROLES = {
     "weight": "weight",
     "modifier": "modifier",
     "region": "region",
+    "period": "period",
     "exposure": "exposure",
     "measured": "measured exposure",
     "confounders": "confounder",
@@ -63,34 +64,42 @@ def graphs_used(spec: JobSpec, study: Study, diagnostics: Mapping[str, Any]) -> 
         source = f"the file {PurePath(spec.graph).name}" if spec.graph else "shared borders and corners"
         return {
             "graph.gal": GraphUsed(
-                study.geography.graph, study.ids, source, islands_linked=study.geography.points is not None
+                study.geography.graph, study.geography.ids, source, islands_linked=study.geography.points is not None
             )
         }
     if isinstance(spec, OutcomeSpec):
         graph = study.geography.any_neighbourhood(spec.neighbours)
-        return {} if graph is None else {"graph.gal": GraphUsed(graph, study.ids, _nearest(spec.neighbours))}
+        return {} if graph is None else {"graph.gal": GraphUsed(graph, study.geography.ids, _nearest(spec.neighbours))}
     if not isinstance(spec, PredictSpec) or spec.from_model or study.geography.points is None:
         return {}
     graphs = {}
     for number, target in enumerate(spec.target, 1):
         settings = diagnostics.get("targets", {}).get(target, diagnostics).get("settings", {})
-        known = ~np.isnan(study.numbers(target, "target"))
+        known = np.zeros(len(study.geography), dtype=bool)
+        known[study.areas[~np.isnan(study.numbers(target, "target"))]] = True
         if count := min(settings.get("neighbours") or next(iter(spec.neighbours), 0), known.sum() - 1):
             name = "graph.gal" if number == 1 else f"graph-{number}.gal"
             graphs[name] = GraphUsed(
-                nearest_graph(study.geography.points.take(known), count), study.ids[known], _nearest(count)
+                nearest_graph(study.geography.points.take(known), count), study.geography.ids[known], _nearest(count)
             )
     return graphs
 
 
 def describe_study(study: Study, graph: GraphUsed | None) -> dict[str, Any]:
-    return {"areas": len(study.ids), "columns": study.table.shape[1], "graph": graph and graph.facts()}
+    facts = {"areas": len(study.geography), "columns": study.table.shape[1], "graph": graph and graph.facts()}
+    if study.periods is None:
+        return facts
+    return facts | {
+        "rows": len(study.table),
+        "periods": study.periods.names.tolist(),
+        "times": study.periods.times.tolist(),
+    }
 
 
 def column_roles(spec: JobSpec, study: Study) -> dict[str, str]:
     """The part played by each column that the job uses. `spec` has its defaults filled in."""
-    roles = dict.fromkeys(study.roles, "id")
-    roles |= dict.fromkeys(study.roles[-2:] if spec.coords else (), "coordinate")
+    roles = {name: "id" for name in study.roles if name != study.period}
+    roles |= dict.fromkeys(study.coords, "coordinate")
     for setting, role in _ROLES.items():
         names = getattr(spec, setting, None) or []
         for name in [names] if isinstance(names, str) else names:

@@ -130,7 +130,10 @@ def _write_results(folder: Path, prepared: PreparedJob, result: Result) -> dict[
         "The GeoPackage": lambda into: write_geopackage(into, study, tables),
         # Last, so that it shows the warnings about the others.
         "The report": lambda into: write_report(
-            into, Contents.of(summary, tables, Places.of(study.ids, study.geography.points, study.geography.geometry))
+            into,
+            Contents.of(
+                summary, tables, Places.of(study.geography.ids, study.geography.points, study.geography.geometry)
+            ),
         ),
     }
     for what, write in optional.items():

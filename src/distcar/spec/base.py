@@ -1,9 +1,9 @@
 """What every kind of job has: where its areas come from, and how they are read."""
 
 import codecs
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 T = TypeVar("T")
 
@@ -16,6 +16,7 @@ def _as_list(value: Any) -> Any:
 Many = Annotated[list[T], BeforeValidator(_as_list)]
 Count = Annotated[int, Field(ge=1)]
 Engine = Literal["laplace", "pymc"]
+SpaceTime = Literal["ar1", "additive", "type-1", "type-2", "type-3", "type-4"]
 
 # The fields that name an input file, in the kinds of job that have them:
 # a client uploads them, and a job file's are relative to it.
@@ -40,6 +41,11 @@ class TableSpec(BaseModel):
     sheet: str | None = Field(default=None, description="Name or number of the workbook's sheet.")
     layer: str | None = Field(default=None, description="Layer of a geographic file that has several.")
     missing: Many[str] = Field(default=[], description="More marks for a missing value, such as -999.")
+    zero: Many[str] = Field(default=[], description="Marks that mean zero, such as -.")
+    keep: Many[str] = Field(
+        default=[],
+        description="Values that look like fill values (such as -99), and ids of rows that look like totals, to keep.",
+    )
 
     @field_validator("encoding")
     @classmethod
@@ -85,6 +91,20 @@ class StudySpec(TableSpec):
     region: str | None = Field(
         default=None, description="Column of a coarser geography, such as states. Each region gets a level and results."
     )
+    period: str | None = Field(
+        default=None, description="Column of years, quarters, months or dates, if rows are areas by periods."
+    )
+    space_time: SpaceTime | None = Field(
+        default=None, description="With --period: how areas' effects change over time."
+    )
     categorical: Many[str] = Field(default=[], description="Columns of numbers that are codes for categories.")
     level: float = Field(default=0.95, gt=0, lt=1, description="Probability that an interval covers.")
     seed: int = Field(default=0, ge=0, lt=2**63, description="The same seed and inputs give the same results.")
+
+    @model_validator(mode="after")
+    def _panel_is_declared(self) -> Self:
+        if self.space_time is not None and self.period is None:
+            raise ValueError("--space-time is a model for areas by periods. Name the column of periods with --period.")
+        if self.period is not None and self.id is None:
+            raise ValueError("--period needs --id, the column that says which rows are about the same area.")
+        return self

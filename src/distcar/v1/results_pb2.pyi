@@ -61,6 +61,7 @@ class Prediction(_message.Message):
     LOWER_FIELD_NUMBER: _builtins.int
     UPPER_FIELD_NUMBER: _builtins.int
     TARGET_FIELD_NUMBER: _builtins.int
+    PERIOD_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     observed: _builtins.float
     """Unset where the area had no value."""
@@ -68,6 +69,8 @@ class Prediction(_message.Message):
     lower: _builtins.float
     upper: _builtins.float
     target: _builtins.str
+    period: _builtins.str
+    """Unset unless the rows are areas by periods."""
     def __init__(
         self,
         *,
@@ -77,14 +80,20 @@ class Prediction(_message.Message):
         lower: _builtins.float = ...,
         upper: _builtins.float = ...,
         target: _builtins.str = ...,
+        period: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_observed", b"_observed", "observed", b"observed"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_observed", b"_observed", "_period", b"_period", "observed", b"observed", "period", b"period"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_observed", b"_observed", "id", b"id", "lower", b"lower", "observed", b"observed", "prediction", b"prediction", "target", b"target", "upper", b"upper"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_observed", b"_observed", "_period", b"_period", "id", b"id", "lower", b"lower", "observed", b"observed", "period", b"period", "prediction", b"prediction", "target", b"target", "upper", b"upper"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__observed: _TypeAlias = _typing.Literal["observed"]  # noqa: Y015
     _WhichOneofArgType__observed: _TypeAlias = _typing.Literal["_observed", b"_observed"]  # noqa: Y015
+    _WhichOneofReturnType__period: _TypeAlias = _typing.Literal["period"]  # noqa: Y015
+    _WhichOneofArgType__period: _TypeAlias = _typing.Literal["_period", b"_period"]  # noqa: Y015
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__observed) -> _WhichOneofReturnType__observed | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__period) -> _WhichOneofReturnType__period | None: ...
 
 Global___Prediction: _TypeAlias = Prediction  # noqa: Y015
 
@@ -349,6 +358,7 @@ class Risk(_message.Message):
     LOWER_FIELD_NUMBER: _builtins.int
     UPPER_FIELD_NUMBER: _builtins.int
     EXCEEDANCE_FIELD_NUMBER: _builtins.int
+    PERIOD_FIELD_NUMBER: _builtins.int
     outcome: _builtins.str
     exposure: _builtins.str
     method: _builtins.str
@@ -359,6 +369,8 @@ class Risk(_message.Message):
     upper: _builtins.float
     exceedance: _builtins.float
     """The probability that the risk is above the job's threshold."""
+    period: _builtins.str
+    """Unset unless the rows are areas by periods."""
     def __init__(
         self,
         *,
@@ -371,12 +383,15 @@ class Risk(_message.Message):
         lower: _builtins.float = ...,
         upper: _builtins.float = ...,
         exceedance: _builtins.float = ...,
+        period: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_period", b"_period", "period", b"period"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["exceedance", b"exceedance", "exposure", b"exposure", "id", b"id", "lower", b"lower", "method", b"method", "outcome", b"outcome", "risk", b"risk", "shape", b"shape", "upper", b"upper"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_period", b"_period", "exceedance", b"exceedance", "exposure", b"exposure", "id", b"id", "lower", b"lower", "method", b"method", "outcome", b"outcome", "period", b"period", "risk", b"risk", "shape", b"shape", "upper", b"upper"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__period: _TypeAlias = _typing.Literal["period"]  # noqa: Y015
+    _WhichOneofArgType__period: _TypeAlias = _typing.Literal["_period", b"_period"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__period) -> _WhichOneofReturnType__period | None: ...
 
 Global___Risk: _TypeAlias = Risk  # noqa: Y015
 
@@ -398,6 +413,7 @@ class AreaEstimate(_message.Message):
     RANK_LOWER_FIELD_NUMBER: _builtins.int
     RANK_UPPER_FIELD_NUMBER: _builtins.int
     REGION_FIELD_NUMBER: _builtins.int
+    PERIOD_FIELD_NUMBER: _builtins.int
     outcome: _builtins.str
     id: _builtins.str
     observed: _builtins.float
@@ -413,6 +429,8 @@ class AreaEstimate(_message.Message):
     rank_lower: _builtins.int
     rank_upper: _builtins.int
     region: _builtins.str
+    period: _builtins.str
+    """Unset unless the rows are areas by periods."""
     def __init__(
         self,
         *,
@@ -428,17 +446,22 @@ class AreaEstimate(_message.Message):
         rank_lower: _builtins.int = ...,
         rank_upper: _builtins.int = ...,
         region: _builtins.str | None = ...,
+        period: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_observed", b"_observed", "_region", b"_region", "observed", b"observed", "region", b"region"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_observed", b"_observed", "_period", b"_period", "_region", b"_region", "observed", b"observed", "period", b"period", "region", b"region"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_observed", b"_observed", "_region", b"_region", "estimate", b"estimate", "exceedance", b"exceedance", "id", b"id", "lower", b"lower", "observed", b"observed", "outcome", b"outcome", "rank", b"rank", "rank_lower", b"rank_lower", "rank_upper", b"rank_upper", "region", b"region", "sd", b"sd", "upper", b"upper"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_observed", b"_observed", "_period", b"_period", "_region", b"_region", "estimate", b"estimate", "exceedance", b"exceedance", "id", b"id", "lower", b"lower", "observed", b"observed", "outcome", b"outcome", "period", b"period", "rank", b"rank", "rank_lower", b"rank_lower", "rank_upper", b"rank_upper", "region", b"region", "sd", b"sd", "upper", b"upper"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__observed: _TypeAlias = _typing.Literal["observed"]  # noqa: Y015
     _WhichOneofArgType__observed: _TypeAlias = _typing.Literal["_observed", b"_observed"]  # noqa: Y015
+    _WhichOneofReturnType__period: _TypeAlias = _typing.Literal["period"]  # noqa: Y015
+    _WhichOneofArgType__period: _TypeAlias = _typing.Literal["_period", b"_period"]  # noqa: Y015
     _WhichOneofReturnType__region: _TypeAlias = _typing.Literal["region"]  # noqa: Y015
     _WhichOneofArgType__region: _TypeAlias = _typing.Literal["_region", b"_region"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__observed) -> _WhichOneofReturnType__observed | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__period) -> _WhichOneofReturnType__period | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__region) -> _WhichOneofReturnType__region | None: ...
 
@@ -459,6 +482,7 @@ class RegionEstimate(_message.Message):
     EXPOSURE_FIELD_NUMBER: _builtins.int
     METHOD_FIELD_NUMBER: _builtins.int
     SHAPE_FIELD_NUMBER: _builtins.int
+    PERIOD_FIELD_NUMBER: _builtins.int
     outcome: _builtins.str
     region: _builtins.str
     """Empty for the whole map."""
@@ -470,6 +494,8 @@ class RegionEstimate(_message.Message):
     """In an erf job, the model that the row is from."""
     method: _builtins.str
     shape: _builtins.str
+    period: _builtins.str
+    """Unset unless the rows are areas by periods."""
     def __init__(
         self,
         *,
@@ -482,13 +508,19 @@ class RegionEstimate(_message.Message):
         exposure: _builtins.str = ...,
         method: _builtins.str = ...,
         shape: _builtins.str = ...,
+        period: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_region", b"_region", "region", b"region"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_period", b"_period", "_region", b"_region", "period", b"period", "region", b"region"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_region", b"_region", "estimate", b"estimate", "exposure", b"exposure", "lower", b"lower", "method", b"method", "outcome", b"outcome", "region", b"region", "sd", b"sd", "shape", b"shape", "upper", b"upper"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_period", b"_period", "_region", b"_region", "estimate", b"estimate", "exposure", b"exposure", "lower", b"lower", "method", b"method", "outcome", b"outcome", "period", b"period", "region", b"region", "sd", b"sd", "shape", b"shape", "upper", b"upper"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__period: _TypeAlias = _typing.Literal["period"]  # noqa: Y015
+    _WhichOneofArgType__period: _TypeAlias = _typing.Literal["_period", b"_period"]  # noqa: Y015
     _WhichOneofReturnType__region: _TypeAlias = _typing.Literal["region"]  # noqa: Y015
     _WhichOneofArgType__region: _TypeAlias = _typing.Literal["_region", b"_region"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__period) -> _WhichOneofReturnType__period | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__region) -> _WhichOneofReturnType__region | None: ...
 
 Global___RegionEstimate: _TypeAlias = RegionEstimate  # noqa: Y015

@@ -19,6 +19,31 @@ else:
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
+class _SpaceTime:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _SpaceTimeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_SpaceTime.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    SPACE_TIME_UNSPECIFIED: _SpaceTime.ValueType  # 0
+    SPACE_TIME_AR1: _SpaceTime.ValueType  # 1
+    SPACE_TIME_ADDITIVE: _SpaceTime.ValueType  # 2
+    SPACE_TIME_TYPE_1: _SpaceTime.ValueType  # 3
+    SPACE_TIME_TYPE_2: _SpaceTime.ValueType  # 4
+    SPACE_TIME_TYPE_3: _SpaceTime.ValueType  # 5
+    SPACE_TIME_TYPE_4: _SpaceTime.ValueType  # 6
+
+class SpaceTime(_SpaceTime, metaclass=_SpaceTimeEnumTypeWrapper): ...
+
+SPACE_TIME_UNSPECIFIED: SpaceTime.ValueType  # 0
+SPACE_TIME_AR1: SpaceTime.ValueType  # 1
+SPACE_TIME_ADDITIVE: SpaceTime.ValueType  # 2
+SPACE_TIME_TYPE_1: SpaceTime.ValueType  # 3
+SPACE_TIME_TYPE_2: SpaceTime.ValueType  # 4
+SPACE_TIME_TYPE_3: SpaceTime.ValueType  # 5
+SPACE_TIME_TYPE_4: SpaceTime.ValueType  # 6
+Global___SpaceTime: _TypeAlias = SpaceTime  # noqa: Y015
+
 class _EstimateModel:
     ValueType = _typing.NewType("ValueType", _builtins.int)
     V: _TypeAlias = ValueType  # noqa: Y015
@@ -301,6 +326,10 @@ class Study(_message.Message):
     LEVEL_FIELD_NUMBER: _builtins.int
     SEED_FIELD_NUMBER: _builtins.int
     REGION_FIELD_NUMBER: _builtins.int
+    PERIOD_FIELD_NUMBER: _builtins.int
+    SPACE_TIME_FIELD_NUMBER: _builtins.int
+    ZERO_FIELD_NUMBER: _builtins.int
+    KEEP_FIELD_NUMBER: _builtins.int
     encoding: _builtins.str
     """Text encoding, such as cp1252. Default: detected."""
     separator: _builtins.str
@@ -327,6 +356,10 @@ class Study(_message.Message):
     """The same seed and inputs give the same results. Default: 0."""
     region: _builtins.str
     """Column of a coarser geography, such as states. Each region gets a level and results."""
+    period: _builtins.str
+    """Column of years, quarters, months or dates, if rows are areas by periods."""
+    space_time: Global___SpaceTime.ValueType
+    """With period: how areas' effects change over time."""
     @_builtins.property
     def table(self) -> Global___InputFile:
         """The table of areas, one row each. Required."""
@@ -351,6 +384,14 @@ class Study(_message.Message):
     def categorical(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Columns of numbers that are codes for categories."""
 
+    @_builtins.property
+    def zero(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Marks that mean zero, such as -."""
+
+    @_builtins.property
+    def keep(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Values that look like fill values (such as -99), and ids of rows that look like totals, to keep."""
+
     def __init__(
         self,
         *,
@@ -373,10 +414,14 @@ class Study(_message.Message):
         level: _builtins.float | None = ...,
         seed: _builtins.int | None = ...,
         region: _builtins.str | None = ...,
+        period: _builtins.str | None = ...,
+        space_time: Global___SpaceTime.ValueType = ...,
+        zero: _abc.Iterable[_builtins.str] | None = ...,
+        keep: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_crs", b"_crs", "_decimal", b"_decimal", "_encoding", b"_encoding", "_geometry_id", b"_geometry_id", "_header_row", b"_header_row", "_id", b"_id", "_layer", b"_layer", "_level", b"_level", "_region", b"_region", "_seed", b"_seed", "_separator", b"_separator", "_sheet", b"_sheet", "_snap", b"_snap", "crs", b"crs", "decimal", b"decimal", "encoding", b"encoding", "geometry", b"geometry", "geometry_id", b"geometry_id", "graph", b"graph", "header_row", b"header_row", "id", b"id", "layer", b"layer", "level", b"level", "region", b"region", "seed", b"seed", "separator", b"separator", "sheet", b"sheet", "snap", b"snap", "table", b"table"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_crs", b"_crs", "_decimal", b"_decimal", "_encoding", b"_encoding", "_geometry_id", b"_geometry_id", "_header_row", b"_header_row", "_id", b"_id", "_layer", b"_layer", "_level", b"_level", "_period", b"_period", "_region", b"_region", "_seed", b"_seed", "_separator", b"_separator", "_sheet", b"_sheet", "_snap", b"_snap", "crs", b"crs", "decimal", b"decimal", "encoding", b"encoding", "geometry", b"geometry", "geometry_id", b"geometry_id", "graph", b"graph", "header_row", b"header_row", "id", b"id", "layer", b"layer", "level", b"level", "period", b"period", "region", b"region", "seed", b"seed", "separator", b"separator", "sheet", b"sheet", "snap", b"snap", "table", b"table"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_crs", b"_crs", "_decimal", b"_decimal", "_encoding", b"_encoding", "_geometry_id", b"_geometry_id", "_header_row", b"_header_row", "_id", b"_id", "_layer", b"_layer", "_level", b"_level", "_region", b"_region", "_seed", b"_seed", "_separator", b"_separator", "_sheet", b"_sheet", "_snap", b"_snap", "categorical", b"categorical", "coords", b"coords", "crs", b"crs", "decimal", b"decimal", "encoding", b"encoding", "geometry", b"geometry", "geometry_id", b"geometry_id", "graph", b"graph", "header_row", b"header_row", "id", b"id", "layer", b"layer", "level", b"level", "missing", b"missing", "region", b"region", "seed", b"seed", "separator", b"separator", "sheet", b"sheet", "snap", b"snap", "table", b"table"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_crs", b"_crs", "_decimal", b"_decimal", "_encoding", b"_encoding", "_geometry_id", b"_geometry_id", "_header_row", b"_header_row", "_id", b"_id", "_layer", b"_layer", "_level", b"_level", "_period", b"_period", "_region", b"_region", "_seed", b"_seed", "_separator", b"_separator", "_sheet", b"_sheet", "_snap", b"_snap", "categorical", b"categorical", "coords", b"coords", "crs", b"crs", "decimal", b"decimal", "encoding", b"encoding", "geometry", b"geometry", "geometry_id", b"geometry_id", "graph", b"graph", "header_row", b"header_row", "id", b"id", "keep", b"keep", "layer", b"layer", "level", b"level", "missing", b"missing", "period", b"period", "region", b"region", "seed", b"seed", "separator", b"separator", "sheet", b"sheet", "snap", b"snap", "space_time", b"space_time", "table", b"table", "zero", b"zero"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__crs: _TypeAlias = _typing.Literal["crs"]  # noqa: Y015
     _WhichOneofArgType__crs: _TypeAlias = _typing.Literal["_crs", b"_crs"]  # noqa: Y015
@@ -394,6 +439,8 @@ class Study(_message.Message):
     _WhichOneofArgType__layer: _TypeAlias = _typing.Literal["_layer", b"_layer"]  # noqa: Y015
     _WhichOneofReturnType__level: _TypeAlias = _typing.Literal["level"]  # noqa: Y015
     _WhichOneofArgType__level: _TypeAlias = _typing.Literal["_level", b"_level"]  # noqa: Y015
+    _WhichOneofReturnType__period: _TypeAlias = _typing.Literal["period"]  # noqa: Y015
+    _WhichOneofArgType__period: _TypeAlias = _typing.Literal["_period", b"_period"]  # noqa: Y015
     _WhichOneofReturnType__region: _TypeAlias = _typing.Literal["region"]  # noqa: Y015
     _WhichOneofArgType__region: _TypeAlias = _typing.Literal["_region", b"_region"]  # noqa: Y015
     _WhichOneofReturnType__seed: _TypeAlias = _typing.Literal["seed"]  # noqa: Y015
@@ -420,6 +467,8 @@ class Study(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__layer) -> _WhichOneofReturnType__layer | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__level) -> _WhichOneofReturnType__level | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__period) -> _WhichOneofReturnType__period | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__region) -> _WhichOneofReturnType__region | None: ...
     @_typing.overload

@@ -19,16 +19,20 @@ from distcar.data.assembly.neighbours import (
     link_islands,
     misfit_note,
 )
+from distcar.data.assembly.panel import check_cells, check_moves, latest_rows, likely_panel
+from distcar.data.assembly.periods import Periods, read_periods
 from distcar.data.assembly.regions import read_regions
-from distcar.data.names import find_column
+from distcar.data.names import as_typed, counted, find_column
 from distcar.data.reading.columns import Withheld, type_columns
 from distcar.data.reading.files import ReadingLimits, open_input
 from distcar.data.reading.geographic import Shapes
 from distcar.data.reading.graph_files import Links, read_links
-from distcar.data.reading.ids import Ids, as_ids, check_ids, row_numbers
+from distcar.data.reading.ids import Ids, as_ids, check_distinct, check_filled, row_numbers
 from distcar.data.reading.tables import RawTable, from_columns, read_raw, unused_settings
 from distcar.errors import InputError, some_of
+from distcar.notes import Caution
 from distcar.spec.base import StudySpec, TableSpec
+from distcar.spec.outcome import OutcomeSpec
 
 if TYPE_CHECKING:
     from distcar.data.assembly.boundaries import Boundaries
@@ -38,9 +42,10 @@ if TYPE_CHECKING:
 class Study:
     """A geography, and observations of it: the rows of `table`, whose every column is float64 or categorical.
 
-    `areas` says which of the geography's areas each row is about. `roles` are the id and coordinate columns, `unnamed`
-    those that had no heading, and `problems` say why a column cannot be used. `notes` list every repair. `hashes` are
-    the SHA-256 of the files, by the name of their setting.
+    `areas` says which of the geography's areas each row is about, and in a panel `periods` says when. `roles` are the
+    id, period and coordinate columns, in that order, `unnamed` those that had no heading, and `problems` say why a
+    column cannot be used. `notes` list every repair. `hashes` are the SHA-256 of the files, by the name of their
+    setting.
     """
 
     geography: Geography
@@ -52,6 +57,7 @@ class Study:
     unnamed: tuple[str, ...] = ()
     problems: dict[str, str] = field(default_factory=dict)
     suppressions: dict[str, Withheld] = field(default_factory=dict)
+    periods: Periods | None = None
 
     @cached_property
     def ids(self) -> Ids:
@@ -66,6 +72,17 @@ class Study:
     def region(self) -> str | None:
         """The column of the regions."""
         return None if self.geography.regions is None else self.geography.regions.column
+
+    @property
+    def period(self) -> str | None:
+        """The column of the periods."""
+        return None if self.periods is None else self.periods.column
+
+    @property
+    def coords(self) -> tuple[str, ...]:
+        """The two columns of coordinates, if they were given."""
+        others = [name for name in self.roles if name != self.period]
+        return tuple(others[-2:]) if len(others) >= 2 else ()
 
     def column(self, name: str, role: str) -> str:
         """The heading that `name` means, whatever its case and spaces."""
@@ -91,8 +108,11 @@ class Study:
         return self.suppressions.get(self.column(name, "column"), Withheld.nothing(len(self.ids)))
 
     def name_rows(self, rows: Bools | Ints) -> str:
-        """Words for a message, such as `2 areas (S01, S07)`."""
-        return self.geography.name_areas(self.areas[rows])
+        """Words for a message, such as `2 areas (S01, S07)`, or in a panel `2 rows (S01 in 2018, S07 in 2019)`."""
+        if self.periods is None:
+            return self.geography.name_areas(self.areas[rows])
+        cells = self.ids[rows] + " in " + self.periods.names[self.periods.of_row[rows]]
+        return f"{counted(len(cells), 'row')} ({some_of(cells)})"
 
     def placed(self, **places: Any) -> "Study":
         """The same observations, with more known of their geography."""
@@ -124,7 +144,7 @@ def load_boundaries(path: str, *, id: str, layer: str | None = None) -> Study:
     id_column = outlines.column(id, "id")
     raw = RawTable(outlines.source, pd.DataFrame({id_column: pd.unique(as_ids(outlines.frame[id_column]))}))
     study = _tabulate(raw, spec, id_column)
-    study = _locate(study, spec, _boundaries(raw, outlines, study.ids, id_column, spec), raw.notes)
+    study = _locate(study, spec, _boundaries(raw, outlines, study, id_column, spec), raw.notes)
     return replace(study, notes=(*outlines.notes, *raw.notes))
 
 
@@ -136,13 +156,17 @@ def study_from_frame(
     crs: Any = None,
     graph: Any = None,
     region: str | None = None,
+    period: str | None = None,
 ) -> Study:
     """A study from a DataFrame or GeoDataFrame. `graph` is a Graph, a matrix, a libpysal graph or a file's path."""
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"The areas should be a DataFrame or GeoDataFrame; got {type(frame).__name__}.")
     named = [(str(name), column) for name, column in frame.items() if column.dtype.name != "geometry"]
-    if id is not None and id not in frame and id in frame.index.names:
-        named.insert(0, (id, pd.Series(frame.index.get_level_values(id))))
+    for key in (period, id):
+        if key is not None and key not in frame and key in frame.index.names:
+            named.insert(0, (key, pd.Series(frame.index.get_level_values(key))))
+    if period is not None and id is None:
+        raise InputError("period needs id, the column that says which rows are about the same area.")
     shapes = None
     if getattr(frame, "active_geometry_name", None) in frame.columns:
         shapes = Shapes(frame.geometry.to_numpy(), frame.crs and frame.crs.to_string())
@@ -152,7 +176,7 @@ def study_from_frame(
     if isinstance(coords, str):
         coords = coords.split(",")
     coords = [] if coords is None else list(coords)
-    spec = StudySpec(table=raw.source, id=id, coords=coords, crs=crs and str(crs), region=region)
+    spec = StudySpec(table=raw.source, id=id, coords=coords, crs=crs and str(crs), region=region, period=period)
     if isinstance(graph, str | os.PathLike):
         graph = read_links(open_input(os.fspath(graph)), _given_ids(raw, id), raw.notes)
     return _assemble(raw, spec, None, graph, frame.index)
@@ -169,17 +193,21 @@ def _assemble(
     if len(raw.frame) == 0:
         raise InputError(f"There are no rows in {raw.source}.")
     id_column = None if spec.id is None else raw.column(spec.id, "id")
+    if spec.period is None:
+        _check_for_panel(raw, spec, id_column, outlines, given_graph)
     if id_column is None and isinstance(given_graph, Links) and (id_column := id_column_for(given_graph, raw)):
         notes.append(f"Took '{id_column}' as the id, since it holds the names in {given_graph.source}.")
     study = _tabulate(raw, spec, id_column)
-    boundaries = _boundaries(raw, outlines, study.ids, id_column, spec)
+    ids = study.geography.ids
+    boundaries = _boundaries(raw, outlines, study, id_column, spec)
     study = _locate(study, spec, boundaries, notes)
 
     graph, from_boundaries = None, given_graph is None and boundaries is not None and boundaries.are_polygons
     if isinstance(given_graph, Links):
-        graph = graph_from_links(given_graph, study.ids, id_column is not None, raw.source, notes)
+        graph = graph_from_links(given_graph, ids, id_column is not None, raw.source, notes)
     elif given_graph is not None:
-        graph = graph_from_object(given_graph, study.ids, id_column is not None, index, notes)
+        labels = index if study.periods is None else pd.Index(ids)
+        graph = graph_from_object(given_graph, ids, id_column is not None, labels, notes)
     elif boundaries is not None and from_boundaries:
         graph = boundaries.graph(spec.snap, notes)
     if graph is not None and given_graph is not None and study.geography.points is not None:
@@ -188,12 +216,40 @@ def _assemble(
         notes.append("--snap had no effect: the graph does not come from boundaries.")
     if graph is not None:
         if study.geography.points is None and boundaries is not None:
-            graph = link_islands(graph, study.ids, boundaries.centres, boundaries.located, notes)
+            graph = link_islands(graph, ids, boundaries.centres, boundaries.located, notes)
         else:
             graph = link_islands(
-                graph, study.ids, study.geography.points, np.full(len(graph), study.geography.points is not None), notes
+                graph, ids, study.geography.points, np.full(len(graph), study.geography.points is not None), notes
             )
     return replace(study.placed(graph=graph), notes=tuple(notes))
+
+
+def _check_for_panel(
+    raw: RawTable, spec: StudySpec, id_column: str | None, outlines: RawTable | None, given_graph: Any
+) -> None:
+    """Without --period, each row is an area of its own. Say so where that seems not to be meant."""
+    if id_column is not None and not raw.frame[id_column].is_unique:
+        check_filled(ids := as_ids(raw.frame[id_column]), id_column, raw.source)
+        remedy = "Keep one row for each area. If the rows are areas by periods, name the periods with --period."
+        if panel := likely_panel(raw, pd.factorize(ids)[0], id_column, [id_column]):
+            remedy = f"{panel.describe(raw.source)} Give --period {as_typed(panel.period)}, or keep one period."
+        check_distinct(ids, id_column, raw.source, remedy)
+    coords = [raw.column(name, "coordinate") for name in spec.coords]
+    places = None
+    if coords or raw.shapes is not None:
+        where = raw.frame[coords] if raw.shapes is None or coords else pd.DataFrame(raw.shapes.centres())
+        places = (
+            where.groupby(list(where.columns.unique()), dropna=False, sort=False, observed=True).ngroup().to_numpy()
+        )
+    if (id_column is None or places is not None) and (panel := likely_panel(raw, places, None, coords)):
+        message = (
+            f"{panel.describe(raw.source)} Taken as separate areas, they give intervals that are too narrow. Give "
+            f"{panel.flags}."
+        )
+        unjoinable = outlines is not None or (isinstance(given_graph, Links) and len(given_graph.ids) < len(raw.frame))
+        if id_column is None and (unjoinable or (places is not None and isinstance(spec, OutcomeSpec))):
+            raise InputError(message)
+        raw.notes.append(Caution(message))
 
 
 def _tabulate(raw: RawTable, spec: StudySpec, id_column: str | None) -> Study:
@@ -202,29 +258,43 @@ def _tabulate(raw: RawTable, spec: StudySpec, id_column: str | None) -> Study:
     if spec.region is not None:
         column = raw.column(spec.region, "region")
         regions = read_regions(as_ids(raw.frame[column]), ids, column, raw.source, raw.notes)
+    (areas, names), periods = pd.factorize(ids), None
     if id_column is not None:
-        check_ids(ids, id_column, raw.source)
-    labelled = {id_column, regions and regions.column}
+        check_filled(ids, id_column, raw.source)
+        if spec.period is None:
+            check_distinct(ids, id_column, raw.source, "Keep one row for each area.")
+        elif (column := raw.column(spec.period, "period")) == id_column:
+            raise InputError(f"'{column}' cannot be both the id and the period.")
+        else:
+            periods = read_periods(as_ids(raw.frame[column]), column, raw.source, raw.notes)
+            check_cells(ids, areas, periods, raw.source)
+    period_column = None if periods is None else periods.column
+    labelled = {id_column, regions and regions.column, period_column}
     rest = replace(raw, frame=raw.frame[[name for name in raw.frame if name not in labelled]])
     typed = type_columns(rest, as_text=categorical, decimal=spec.decimal, missing=spec.missing)
     if regions is not None:
-        typed.columns[regions.column] = pd.Categorical.from_codes(regions.of_area, regions.names)
+        typed.columns[regions.column] = pd.Categorical.from_codes(regions.of_area[areas], regions.names)
     raw.notes += typed.notes
     if id_column is not None:
-        typed.columns[id_column] = pd.Categorical.from_codes(np.arange(len(ids)), ids)
+        typed.columns[id_column] = pd.Categorical.from_codes(areas, names)
+    if periods is not None:
+        typed.columns[periods.column] = periods.as_column(as_text=periods.column in categorical)
     return Study(
-        Geography(ids, regions=regions, source=raw.source, likely_coords=likely_coordinates(list(raw.frame)) or "X,Y"),
-        np.arange(len(ids)),
+        Geography(
+            names, regions=regions, source=raw.source, likely_coords=likely_coordinates(list(raw.frame)) or "X,Y"
+        ),
+        areas,
         pd.DataFrame({name: typed.columns[name] for name in raw.frame}, index=raw.frame.index),
-        roles=() if id_column is None else (id_column,),
+        roles=tuple(name for name in (id_column, period_column) if name is not None),
         unnamed=tuple(raw.unnamed),
         problems=typed.problems,
         suppressions=typed.withheld,
+        periods=periods,
     )
 
 
 def _boundaries(
-    raw: RawTable, outlines: RawTable | None, ids: Ids, id_column: str | None, spec: StudySpec
+    raw: RawTable, outlines: RawTable | None, study: Study, id_column: str | None, spec: StudySpec
 ) -> "Boundaries | None":
     if outlines is None and spec.geometry_id is not None:
         raise InputError("--geometry-id names a column of the --geometry file, but none is given.")
@@ -232,13 +302,24 @@ def _boundaries(
         return None
     from distcar.data.assembly.boundaries import joined_shapes, repair
 
-    shapes = raw.shapes
+    shapes, ids = raw.shapes, study.geography.ids
     if outlines is not None:
         shapes = joined_shapes(outlines, ids, id_column, spec.geometry_id, raw.source, raw.notes)
     assert shapes is not None
+    if outlines is None and study.periods is not None:
+        shapes = shapes._replace(geometries=shapes.geometries[_rows_for_areas(study, shapes.centres(), raw.notes)])
     # With --coords, --crs describes those columns; it stands in for the file's own only if that is lacking.
     crs = None if spec.coords and shapes.crs else spec.crs
     return repair(shapes, crs, ids, (outlines or raw).source, raw.notes)
+
+
+def _rows_for_areas(study: Study, xy: Floats, notes: list[str]) -> Ints:
+    """The row whose location, of those in `xy`, stands for each area."""
+    if study.periods is None:
+        return study.areas
+    chosen = latest_rows(study.areas, study.periods, np.isfinite(xy.sum(axis=1)))
+    check_moves(xy, study.areas, chosen, study.geography.ids, study.source, notes)
+    return chosen
 
 
 def _locate(study: Study, spec: StudySpec, boundaries: "Boundaries | None", notes: list[str]) -> Study:
@@ -252,6 +333,7 @@ def _locate(study: Study, spec: StudySpec, boundaries: "Boundaries | None", note
         return study
     names = in_xy_order([study.column(name, "coordinate") for name in spec.coords], notes)
     xy = np.column_stack([study.numbers(name, "coordinate") for name in names])
+    xy = xy[_rows_for_areas(study, xy, notes)]
     crs = spec.crs or (boundaries.crs if boundaries is not None and boundaries.surround(xy) else None)
-    points, crs = points_from_columns(xy, names, crs, study.ids, study.source, notes)
+    points, crs = points_from_columns(xy, names, crs, study.geography.ids, study.source, notes)
     return replace(study.placed(points=points, crs=crs), roles=(*study.roles, *names))

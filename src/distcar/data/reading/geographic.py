@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from distcar.arrays import Floats
 from distcar.data.names import fold
 from distcar.data.reading.files import InputFile
 from distcar.data.reading.text import decode
@@ -30,6 +31,12 @@ class Shapes(NamedTuple):
 
     geometries: NDArray[np.object_]
     crs: str | None
+
+    def centres(self) -> Floats:
+        """The middle of each shape's box, or NaN."""
+        import shapely
+
+        return shapely.bounds(self.geometries).reshape(-1, 2, 2).mean(axis=1)
 
 
 def read_geographic(file: InputFile, spec: TableSpec, notes: list[str]) -> tuple[pd.DataFrame, Shapes | None]:

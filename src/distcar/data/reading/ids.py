@@ -34,14 +34,16 @@ def row_numbers(count: int) -> Ids:
     return np.array([str(number) for number in range(1, count + 1)], dtype=object)
 
 
-def check_ids(ids: Ids, column: str, source: str) -> None:
+def check_filled(ids: Ids, column: str, source: str) -> None:
     if len(blank := np.flatnonzero(ids == "")):
         raise InputError(
             f"'{column}' is empty in {counted(len(blank), 'row')} of {source} (data row {some_of(blank + 1)}). "
             "Give every area an id, or remove those rows."
         )
+
+
+def check_distinct(ids: Ids, column: str, source: str, remedy: str) -> None:
     if repeated := [name for name, count in Counter(ids).items() if count > 1]:
-        remedy = "Keep one row for each area: one year, for instance."
         if re.fullmatch(r"\d([.,]\d+)?E\+\d+", repeated[0], re.IGNORECASE):
             remedy = "A spreadsheet has rounded them: export the file again with the column formatted as text."
         raise InputError(

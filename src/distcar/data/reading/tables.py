@@ -4,13 +4,14 @@ import io
 import json
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from distcar.arrays import Bools, Ints
 from distcar.data.names import find_column
 from distcar.data.reading.files import InputFile
 from distcar.data.reading.geographic import Shapes, read_geographic, shapes_from_wkb
@@ -38,6 +39,11 @@ class RawTable:
         if found in self.problems:
             raise InputError(self.problems[found])
         return found
+
+    def take(self, rows: Bools | Ints) -> "RawTable":
+        """These rows alone. The list of notes is shared."""
+        shapes = self.shapes and self.shapes._replace(geometries=self.shapes.geometries[rows])
+        return replace(self, frame=self.frame.iloc[rows].reset_index(drop=True), shapes=shapes)
 
 
 def read_raw(file: InputFile, spec: TableSpec) -> RawTable:

@@ -56,7 +56,7 @@ class Sample:
             keys,
             crs=study.geography.crs,
         )
-        return replace(sample, coordinate_names=study.roles[-2:]) if len(study.roles) >= 2 else sample
+        return replace(sample, coordinate_names=study.coords) if study.coords else sample
 
     def with_target(self, target: Floats, name: str) -> "Sample":
         return replace(self, target=target, target_name=name)
