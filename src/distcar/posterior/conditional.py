@@ -16,9 +16,24 @@ from distcar.posterior.design import Design
 from distcar.posterior.hyperparameters import Values
 from distcar.posterior.likelihoods import Sites
 from distcar.posterior.model import LatentModel
-from distcar.posterior.sparse_effects import SparseEffects
+from distcar.posterior.sparse_effects import Effects, SparseEffects
+from distcar.posterior.split import SplitEffects, can_split
+from distcar.posterior.terms.base import Separable
 
 PREDICTOR = "predictor"
+# A space-time effect is factored whole if that takes fewer operations than this: about 10 ms.
+MOST_WHOLE_OPERATIONS = 3e7
+
+
+def _effects_of(model: LatentModel) -> Effects | None:
+    blocks = [(term.name, block) for term in model.terms for block in term.blocks()]
+    operations = sum(
+        block.structure.elimination.operations * block.shape[1] ** 3 for _, block in blocks if isinstance(block, Separable)
+    )
+    if (operations > MOST_WHOLE_OPERATIONS if model.split is None else model.split) and can_split(blocks):
+        return SplitEffects(blocks, model.likelihood.first_sites().weights)
+    whole = [(name, block.whole() if isinstance(block, Separable) else block) for name, block in blocks]
+    return SparseEffects(whole, model.size) if whole else None
 
 
 class Layout:
@@ -26,8 +41,7 @@ class Layout:
 
     def __init__(self, model: LatentModel) -> None:
         self.model, self.design = model, Design(model)
-        blocks = [(term.name, block) for term in model.terms for block in term.blocks()]
-        self.effects = SparseEffects(blocks, model.size) if blocks else None
+        self.effects = _effects_of(model)
 
     def offset(self, at: Values) -> Floats:
         held = self.design.held_matrix @ np.array([at[name] for name in self.design.held_by])
@@ -59,7 +73,7 @@ class Conditional:
         if self._effects is not None:
             self._sparse = self._effects.given(at, self._weights)
             columns *= roots
-            explained, self._white = self._sparse.quadratic(self._effects.to_nodes(columns))
+            explained, self._half_solved = self._sparse.quadratic(columns)
             gram -= explained
             log_determinants += self._sparse.log_determinant_ratio
 
@@ -83,7 +97,7 @@ class Conditional:
 
     @cached_property
     def _node_means(self) -> Floats:
-        return self._sparse.colour(self._white @ np.append(-self.coefficients, 1.0)[:, None])[:, 0]
+        return self._sparse.finish(self._half_solved @ np.append(-self.coefficients, 1.0)[:, None])[:, 0]
 
     @cached_property
     def _unexplained(self) -> Floats:
@@ -93,7 +107,7 @@ class Conditional:
     @cached_property
     def _absorbed(self) -> Floats:
         """How much of each design column the nodes take back."""
-        return self._sparse.colour(self._white)[:, :-1]
+        return self._sparse.finish(self._half_solved)[:, :-1]
 
     def _from_coefficients(self, rows: Floats) -> Floats:
         spread = rows @ self._spread
@@ -156,7 +170,7 @@ class Conditional:
         """What the dense columns leave of these, and P times them."""
         weights, design, rest = self._weights[:, None], self._design, columns
         if self._effects is not None:
-            nodes = self._sparse.colour(self._sparse.whiten(self._effects.to_nodes(weights * columns)))
+            nodes = self._sparse.finish(self._sparse.half_solve(weights * columns))
             rest, design = columns - self._effects.to_rows(nodes), design - self._effects.to_rows(self._absorbed)
         slopes = self.covariance @ (self._design.T @ (weights * rest))
         return columns - self._design @ slopes, weights * (rest - design @ slopes)
@@ -171,11 +185,12 @@ class Conditional:
             return np.column_stack([generator.standard_normal(count) for generator in noise])
 
         size, width = self._design.shape
-        for_nodes, for_rows = normals(self._effects.size if self._effects else 0), normals(size)
+        about = None if self._effects is None else self._sparse.draw(normals)
+        for_rows = normals(size)
         coefficients = self.coefficients[:, None] + self._spread @ normals(width)
         residual, drawn = self._residual[:, None] - self._design @ coefficients, {}
-        if self._effects is not None:
-            nodes = self._sparse.colour(for_nodes + self._white @ np.vstack([-coefficients, np.ones(len(noise))]))
+        if self._effects is not None and about is not None:
+            nodes = about(self._half_solved @ np.vstack([-coefficients, np.ones(len(noise))]))
             residual -= self._effects.to_rows(nodes)
             drawn = {name: self._effects.of_term(name, nodes) for name in self._effects.names}
 

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import expit
 
 from distcar.arrays import Floats
-from distcar.posterior.priors import log_sd_density
+from distcar.posterior.priors import log_sd_density, logit_rho_density
+from distcar.posterior.structures import LOGIT_LIMIT, Structure
 from distcar.spec.priors import Prior
 
 Link = Literal["log", "logit", "identity"]
@@ -57,6 +58,21 @@ def standard_deviation(name: str, prior: Prior, magnitude: Magnitude, guess: flo
     lower, upper = np.add(LOG_SD_RANGE, np.log(magnitude.unit))
     first_guess = float(np.log(guess or magnitude.spread / 2))
     return Hyperparameter(name, "log", partial(log_sd_density, prior), twin, first_guess, (lower, upper), prior=prior)
+
+
+def correlation(name: str, prior: Prior, structure: Structure | None = None) -> Hyperparameter:
+    """A share between 0 and 1. A `structure` may limit it further, and is what a pc prior measures distance in."""
+    limit = LOGIT_LIMIT if structure is None else structure.logit_limit
+    log_prior = partial(logit_rho_density, prior, structure=structure)
+
+    def twin() -> Tensor:
+        from distcar.posterior.symbolic import add_log_density, pm, tabulated, unique
+
+        logit_rho = pm.Uniform(unique("logit_rho"), -limit, limit)
+        add_log_density(tabulated(log_prior, limit, logit_rho))
+        return logit_rho
+
+    return Hyperparameter(name, "logit", log_prior, twin, 1.0, (-limit, limit), prior=prior)
 
 
 def natural_scale(link: Link, linked: Floats) -> Floats:

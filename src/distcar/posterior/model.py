@@ -16,12 +16,16 @@ from distcar.posterior.terms import Term
 
 @dataclass(frozen=True)
 class LatentModel:
-    """Terms have distinct names. An `intercept_sd` is about the predictor where every column is zero; NaN is vague."""
+    """Terms have distinct names. An `intercept_sd` is about the predictor where every column is zero; NaN is vague.
+
+    `split` says whether a space-time effect is solved in parts or factored whole. None chooses by its size.
+    """
 
     likelihood: Likelihood
     terms: tuple[Term, ...] = ()
     offset: Floats | float = 0.0
     intercept_sd: float = np.nan
+    split: bool | None = None
 
     @property
     def size(self) -> int:

@@ -14,6 +14,9 @@ GAMMA_PRECISION = Prior("gamma", (1.0, 0.01))
 WIDE_LOGIT = Prior("logit-normal", (0.0, 10.0))
 WIDE_HALF_NORMAL = Prior("half-normal", (1000**0.5,))
 EVEN_PC = Prior("pc", (0.5, 0.5))
+UNIFORM = Prior("beta", (1.0, 1.0))
+# For an effect with few levels, whose sd a flat prior would let run off to any size.
+SMALL_PC = Prior("pc", (1.0, 0.01))
 
 
 def log_sd_density(prior: Prior, log_sd: float) -> float:
@@ -29,7 +32,7 @@ def log_sd_density(prior: Prior, log_sd: float) -> float:
     raise InputError(f"{prior} is not a prior for an sd. Use half-normal, pc or gamma.")
 
 
-def logit_rho_density(prior: Prior, logit_rho: float, structure: Structure) -> float:
+def logit_rho_density(prior: Prior, logit_rho: float, structure: Structure | None) -> float:
     match prior.family, prior.parameters:
         case "beta", (a, b):
             return float(a * log_expit(logit_rho) + b * log_expit(-logit_rho) - betaln(a, b))

@@ -1,6 +1,9 @@
 """A model's sparse blocks as one vector of nodes, and their Gaussian posterior given weights on the rows."""
 
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import pairwise
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -9,40 +12,50 @@ from scipy.linalg import solve_triangular
 from distcar.arrays import Floats
 from distcar.posterior.cholesky import Factor, Pattern
 from distcar.posterior.hyperparameters import Values
-from distcar.posterior.terms.base import Block
+from distcar.posterior.terms.base import Block, Separable
 
 
-class SparseEffects:
+class NodePosterior(Protocol):
+    """The nodes given the coefficients. With A the incidence, their precision is Q + A' diag(weights) A.
+
+    The means for some weighted columns on the rows come in two linear halves, since a quadratic form may need only one.
+    """
+
+    @property
+    def log_determinant_ratio(self) -> float:
+        """The prior precision's, less the posterior's."""
+
+    @property
+    def row_variances(self) -> Floats: ...
+
+    def half_solve(self, weighted: Floats) -> Floats: ...
+
+    def finish(self, half: Floats) -> Floats: ...
+
+    def quadratic(self, weighted: Floats) -> tuple[Floats, Floats]:
+        """weighted' A Covariance A' weighted, and the half solve."""
+
+    def draw(self, normals: Callable[[int], Floats]) -> Callable[[Floats], Floats]:
+        """Takes its random numbers now, and returns what turns a half solve into draws round that mean."""
+
+    def variances(self, combinations: sparse.csr_array) -> Floats:
+        """Of each row's weighted sum of nodes. The nodes in a row must be linked by the prior or share a data row."""
+
+
+class Effects:
     """What stays the same through a fit. `incidence` is A, which takes the nodes to the rows."""
 
-    def __init__(self, blocks: list[tuple[str, Block]], rows: int) -> None:
-        self._blocks = [block for _, block in blocks]
-        ends = np.cumsum([0, *(block.pattern.size for block in self._blocks)])
+    def __init__(self, blocks: Sequence[tuple[str, Block | Separable]], rows: int) -> None:
+        ends = np.cumsum([0, *(block.size for _, block in blocks)])
         self.size, self.is_single = int(ends[-1]), len(blocks) == 1
-        self._is_identity = self.is_single and self._blocks[0].nodes is None
+        self._is_identity = self.is_single and blocks[0][1].nodes is None
+        self._parts = [slice(start, end) for start, end in pairwise(ends)]
         self._slices: dict[str, list[slice]] = {}
-        for (name, _), start, end in zip(blocks, ends, ends[1:], strict=False):
-            self._slices.setdefault(name, []).append(slice(start, end))
-        self._nodes = np.column_stack(
-            [
-                start + (np.arange(rows) if b.nodes is None else b.nodes)
-                for b, start in zip(self._blocks, ends, strict=False)
-            ]
-        )
-        if self.is_single:
-            self.groups, self._pattern = self._blocks[0].groups, self._blocks[0].pattern
-            return
-        self.groups = sparse.csr_array(sparse.block_diag([block.groups for block in self._blocks]))
-        priors = sparse.block_diag([block.pattern.matrix for block in self._blocks], format="csr")
-        self._pattern = Pattern(priors + self.incidence.T @ self.incidence)
-        self._prior_places = np.concatenate(
-            [
-                self._pattern.places(*(start + side for side in b.pattern.entries))
-                for b, start in zip(self._blocks, ends, strict=False)
-            ]
-        )
-        first, second = np.triu_indices(len(blocks))
-        self._row_places = self._pattern.places(self._nodes[:, first].ravel(), self._nodes[:, second].ravel())
+        nodes = []
+        for (name, block), part in zip(blocks, self._parts, strict=True):
+            self._slices.setdefault(name, []).append(part)
+            nodes.append(part.start + (np.arange(rows) if block.nodes is None else block.nodes))
+        self._nodes = np.column_stack(nodes)
 
     @cached_property
     def incidence(self) -> sparse.csr_array:
@@ -65,6 +78,31 @@ class SparseEffects:
         first, *others = (values[part] for part in self._slices[name])
         return sum(others, first)
 
+    def given(self, at: Values, weights: Floats) -> NodePosterior:
+        raise NotImplementedError
+
+
+class SparseEffects(Effects):
+    """All the blocks in one factorisation."""
+
+    def __init__(self, blocks: Sequence[tuple[str, Block]], rows: int) -> None:
+        super().__init__(blocks, rows)
+        self._blocks = [block for _, block in blocks]
+        if self.is_single:
+            self.groups, self._pattern = self._blocks[0].groups, self._blocks[0].pattern
+            return
+        self.groups = sparse.csr_array(sparse.block_diag([block.groups for block in self._blocks]))
+        priors = sparse.block_diag([block.pattern.matrix for block in self._blocks], format="csr")
+        self._pattern = Pattern(priors + self.incidence.T @ self.incidence)
+        self._prior_places = np.concatenate(
+            [
+                self._pattern.places(*(part.start + side for side in block.pattern.entries))
+                for block, part in zip(self._blocks, self._parts, strict=True)
+            ]
+        )
+        first, second = np.triu_indices(len(blocks))
+        self._row_places = self._pattern.places(self._nodes[:, first].ravel(), self._nodes[:, second].ravel())
+
     def given(self, at: Values, weights: Floats) -> "SparsePosterior":
         priors = [block.prior(at) for block in self._blocks]
         if self.is_single:
@@ -80,7 +118,7 @@ class SparseEffects:
 
 
 class SparsePosterior:
-    """The nodes given the coefficients: precision Q + A' diag(weights) A, conditioned on each group summing to zero.
+    """A `NodePosterior` by one factorisation, conditioned on each group summing to zero.
 
     With S the unconstrained covariance and C the groups, that is S - R'R, where R = inv(root) C S and
     root root' = C S C'.
@@ -109,22 +147,25 @@ class SparsePosterior:
             return sums / self._root[:, None]
         return solve_triangular(self._root, sums, lower=True, check_finite=False) if len(sums) else sums
 
-    def quadratic(self, right: Floats) -> tuple[Floats, Floats]:
-        """right' Covariance right, and the whitened columns that it came from."""
+    def quadratic(self, weighted: Floats) -> tuple[Floats, Floats]:
+        right = self._effects.to_nodes(weighted)
         white, removed = self._factor.whiten(right), self._removed @ right
         return white.T @ white - removed.T @ removed, white
 
-    def whiten(self, right: Floats) -> Floats:
-        return self._factor.whiten(np.ascontiguousarray(right))
+    def half_solve(self, weighted: Floats) -> Floats:
+        return self._factor.whiten(np.ascontiguousarray(self._effects.to_nodes(weighted)))
 
-    def colour(self, white: Floats) -> Floats:
-        """Whitened columns become Covariance right, and standard normal ones become draws."""
-        free = self._factor.colour(white)
+    def finish(self, half: Floats) -> Floats:
+        """Standard normal columns become draws."""
+        free = self._factor.colour(half)
         free -= self._removed.T @ self._standardise(self._effects.groups @ free)
         return free
 
+    def draw(self, normals: Callable[[int], Floats]) -> Callable[[Floats], Floats]:
+        white = normals(self._effects.size)
+        return lambda half: self.finish(white + half)
+
     def variances(self, combinations: sparse.csr_array) -> Floats:
-        """Of each row's weighted sum of nodes. The nodes in a row must be linked by the prior or share a data row."""
         removed = combinations @ self._removed.T
         return self._factor.inverse_forms(combinations) - np.asarray((removed**2).sum(axis=1))
 

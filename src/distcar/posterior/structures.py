@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import expit
 
 from distcar.arrays import Floats
+from distcar.posterior.batched_cholesky import Elimination
 from distcar.posterior.cholesky import Pattern
 
 # rho is confined to this range of its logit, beyond which the models do not differ and the algebra loses digits.
@@ -24,6 +25,9 @@ PANEL_NODES = 14
 
 # Keeps a component with no data from making the matrix singular; the constraint removes the direction it affects.
 INTRINSIC_JITTER = 1e-9
+
+# The same for an interaction, over the number of areas. Its precision in time spans four more orders of magnitude.
+INTERACTION_JITTER = 1e-3
 
 CACHED_GRAPHS = 48
 CACHED_AREAS = 600_000
@@ -44,6 +48,10 @@ class Structure:
     def precision(self, sd: float, logit_rho: float) -> tuple[Floats, float]:
         """The values of `pattern`, and the log-determinant within the constraints."""
         raise NotImplementedError
+
+    @cached_property
+    def elimination(self) -> Elimination:
+        return Elimination(self.pattern)
 
 
 class LerouxStructure(Structure):
@@ -141,6 +149,25 @@ class IntrinsicStructure(Structure):
         constraints = self.size - self._rank
         log_sum = blend - self._log_determinant + constraints * np.log((1 - rho) / rho)
         return max(rho * (self._trace - self.size) - log_sum, 1e-12 * rho**2)
+
+
+class InteractionStructure(IntrinsicStructure):
+    """An intrinsic CAR in which only the largest component sums to zero.
+
+    Were each to, an island group would have to follow the national trend. `ridges` on the diagonal give every other
+    component's mean a variance of one instead.
+    """
+
+    def __init__(self, adjacency: sparse.csr_array) -> None:
+        super().__init__(adjacency)
+        sizes = np.diff(self.groups.indptr)
+        largest = np.argsort(-sizes, kind="stable")[:1]
+        ridges = 1 / sizes
+        ridges[largest] *= INTERACTION_JITTER
+        self.ridges, self.groups = self.groups.T @ ridges, self.groups[largest]
+        self._jittered, self._rank = self._scaled.copy(), self.size - len(largest)
+        self._jittered[self.pattern.diagonal] += self.ridges
+        self._log_determinant = self.pattern.factor(self._jittered).log_determinant - np.log(ridges[largest]).sum()
 
 
 def _blend_log_determinant(pattern: Pattern, first: Floats, second: Floats) -> Callable[[float], float]:

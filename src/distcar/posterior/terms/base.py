@@ -3,11 +3,13 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
+import numpy as np
 from scipy import sparse
 
-from distcar.arrays import Floats, Ints
+from distcar.arrays import Bools, Floats, Ints
 from distcar.posterior.cholesky import Pattern
 from distcar.posterior.hyperparameters import Hyperparameter, Magnitude, Tensor, Values
+from distcar.posterior.structures import Structure
 
 
 @dataclass(frozen=True)
@@ -36,13 +38,71 @@ class BlockPrior:
 class Block:
     """Many nodes with a sparse precision. `nodes` says which one each row takes; None means row i takes node i.
 
-    Each row of `groups` marks a set of nodes that sums to zero. The sets are disjoint, and no link joins two of them.
+    Each row of `groups` marks a set of nodes that sums to zero. The sets are disjoint, and in a model's only block no
+    link joins two of them.
     """
 
     pattern: Pattern
     groups: sparse.csr_array
     nodes: Ints | None
     prior: Callable[[Values], BlockPrior]
+
+    @property
+    def size(self) -> int:
+        return self.pattern.size
+
+
+@dataclass(frozen=True)
+class SeparablePrior:
+    """The precision is the Kronecker product of the two. `in_time` is dense."""
+
+    in_time: Floats
+    in_space: BlockPrior
+
+
+@dataclass(frozen=True)
+class Separable:
+    """A block with a node for every area in every period, area by area. It need not be built to be solved.
+
+    `groups` marks at most one set of areas, which sums to zero in each period. `linked` is the pattern of the precision
+    in time. A block that `is_centred` has next to no part that is constant in time.
+    """
+
+    structure: Structure
+    groups: sparse.csr_array
+    linked: Bools
+    areas: Ints
+    periods: Ints
+    prior: Callable[[Values], SeparablePrior]
+    is_centred: bool
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.structure.size, len(self.linked)
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def nodes(self) -> Ints:
+        return self.areas * self.shape[1] + self.periods
+
+    def whole(self) -> Block:
+        space, (areas, periods) = self.structure.pattern, self.shape
+        pattern = Pattern(sparse.kron(space.matrix + space.matrix.T, sparse.csr_array(self.linked * 1.0), "csr"))
+        (first_area, first_period), (second_area, second_period) = (np.divmod(side, periods) for side in pattern.entries)
+        in_space = space.places(first_area, second_area)
+
+        def prior(at: Values) -> BlockPrior:
+            found = self.prior(at)
+            log_determinant = (areas - self.groups.shape[0]) * np.linalg.slogdet(found.in_time)[1]
+            return BlockPrior(
+                found.in_space.precision[in_space] * found.in_time[first_period, second_period],
+                log_determinant + periods * found.in_space.log_determinant,
+            )
+
+        return Block(pattern, sparse.csr_array(sparse.kron(self.groups, sparse.eye_array(periods), "csr")), self.nodes, prior)
 
 
 @dataclass(frozen=True)
@@ -69,7 +129,7 @@ class Term:
         """The prior sds of the coefficients of `columns`, which are independent with mean zero."""
         raise NotImplementedError
 
-    def blocks(self) -> tuple[Block, ...]:
+    def blocks(self) -> tuple[Block | Separable, ...]:
         """The term's effect is the sum of these, which have the same nodes, and of any independent part."""
         return ()
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.special import expit
 
 from distcar.arrays import Ints
-from distcar.posterior.hyperparameters import Hyperparameter, Magnitude, Tensor, Values, standard_deviation
+from distcar.posterior.hyperparameters import Hyperparameter, Magnitude, Tensor, Values, correlation, standard_deviation
 from distcar.posterior.priors import EVEN_PC, GAMMA_PRECISION, WIDE_HALF_NORMAL, WIDE_LOGIT, logit_rho_density
 from distcar.posterior.structures import IntrinsicStructure, LerouxStructure, SarStructure, Structure, structure_of
 from distcar.posterior.terms.base import Block, BlockPrior, Term, Twin
@@ -40,18 +40,7 @@ class Field(Term):
         return structure_of(self.kind, self.adjacency)
 
     def hyperparameters(self, magnitude: Magnitude) -> tuple[Hyperparameter, ...]:
-        structure = self.structure
-        limit, log_prior = structure.logit_limit, partial(logit_rho_density, self.rho_prior, structure=structure)
-
-        def twin() -> Tensor:
-            from distcar.posterior.symbolic import add_log_density, pm, tabulated, unique
-
-            logit_rho = pm.Uniform(unique("logit_rho"), -limit, limit)
-            add_log_density(tabulated(log_prior, limit, logit_rho))
-            return logit_rho
-
-        rho = Hyperparameter(RHO, "logit", log_prior, twin, 1.0, (-limit, limit), prior=self.rho_prior)
-        return standard_deviation(SPATIAL_SD, self.sd_prior, magnitude), rho
+        return standard_deviation(SPATIAL_SD, self.sd_prior, magnitude), correlation(RHO, self.rho_prior, self.structure)
 
     def blocks(self) -> tuple[Block, ...]:
         structure = self.structure
