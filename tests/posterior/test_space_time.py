@@ -7,8 +7,8 @@ import pytest
 from scipy import sparse
 from scipy.stats import multivariate_normal
 
-from distcar.posterior.cholesky import Pattern
 from distcar.posterior.batched_cholesky import Elimination
+from distcar.posterior.cholesky import Pattern
 from distcar.posterior.conditional import PREDICTOR, Conditional, Layout
 from distcar.posterior.likelihoods import FayHerriot, Sites
 from distcar.posterior.model import LatentModel
@@ -53,7 +53,9 @@ def test_the_whole_factorisation_is_the_papers_model(model):
     of_data = prior[np.ix_(seen, seen)] + np.diag(1 / case.weights[seen])
     gain = np.linalg.solve(of_data, prior[seen]).T
     density = multivariate_normal(cov=of_data).logpdf(case.values[seen])
-    assert case.found.log_evidence == pytest.approx(density - np.log(case.weights[seen] / (2 * np.pi)).sum() / 2, abs=0.05)
+    assert case.found.log_evidence == pytest.approx(
+        density - np.log(case.weights[seen] / (2 * np.pi)).sum() / 2, abs=0.05
+    )
     np.testing.assert_allclose(case.found.predictor_mean, gain @ case.values[seen], atol=1e-3)
     np.testing.assert_allclose(case.found.predictor_variance, np.diag(prior - gain @ prior[seen]), rtol=2e-3)
 
@@ -83,7 +85,10 @@ def test_the_splits_draws_are_jointly_right(model):
     prior, seen = case.dense(), case.weights > 0
     gain = np.linalg.solve(prior[np.ix_(seen, seen)] + np.diag(1 / case.weights[seen]), prior[seen]).T
     covariance = prior - gain @ prior[seen]
-    draws, sds = case.found.draw([np.random.default_rng(1)] * 8000, [PREDICTOR])[1][PREDICTOR], np.sqrt(np.diag(covariance))
+    draws, sds = (
+        case.found.draw([np.random.default_rng(1)] * 8000, [PREDICTOR])[1][PREDICTOR],
+        np.sqrt(np.diag(covariance)),
+    )
     assert np.abs((draws.mean(axis=1) - gain @ case.values[seen]) / sds).max() < 0.05
     assert np.abs((np.cov(draws) - covariance) / np.outer(sds, sds)).max() < 0.06
 

@@ -22,7 +22,7 @@ class Elimination:
         factor = pattern.factor(pattern.identity)
         self.pattern, self.order = pattern, factor.order.astype(np.uint64)
         self.starts, self.rows = factor.starts, factor.rows
-        size, counts = pattern.size, np.diff(factor.starts.astype(np.int64))
+        size, counts = pattern.size, np.diff(factor.starts).astype(np.int64)
         self.operations = float(np.sum((counts + 1.0) ** 2))
         columns = np.repeat(np.arange(size), counts)
         self.ends = factor.order[self.rows], factor.order[columns]

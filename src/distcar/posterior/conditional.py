@@ -28,7 +28,9 @@ MOST_WHOLE_OPERATIONS = 3e7
 def _effects_of(model: LatentModel) -> Effects | None:
     blocks = [(term.name, block) for term in model.terms for block in term.blocks()]
     operations = sum(
-        block.structure.elimination.operations * block.shape[1] ** 3 for _, block in blocks if isinstance(block, Separable)
+        block.structure.elimination.operations * block.shape[1] ** 3
+        for _, block in blocks
+        if isinstance(block, Separable)
     )
     if (operations > MOST_WHOLE_OPERATIONS if model.split is None else model.split) and can_split(blocks):
         return SplitEffects(blocks, model.likelihood.first_sites().weights)

@@ -50,7 +50,9 @@ class Coupling:
             changes[part] = _covariance_changes(self._relative(part))
         sizes, out = np.abs(changes).max(axis=(1, 2)), np.empty_like(self._weights)
         for part in self._parts():
-            before = _with_neighbours(links.indptr[part.start :], links.indices, links.data, correlations, changes, sizes, len(out[part]))
+            before = _with_neighbours(
+                links.indptr[part.start :], links.indices, links.data, correlations, changes, sizes, len(out[part])
+            )
             out[part] = _variances(before, self._relative(part), self.sds[part], np.ascontiguousarray(self._basis.T))
         return out
 

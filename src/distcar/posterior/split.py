@@ -58,7 +58,8 @@ class SplitEffects(Effects):
         (self.product,) = (block for _, block in blocks if isinstance(block, Separable))
         areas = self.product.shape[0]
         self.trend: Block | None = None
-        constant, self.constant_nodes = [], []
+        self.constant_nodes: list[int] = []
+        constant = []
         for (name, block), part in zip(blocks, self._parts, strict=True):
             if isinstance(block, Separable):
                 self.product_nodes = part
@@ -69,7 +70,9 @@ class SplitEffects(Effects):
                 self.constant_nodes += range(part.start, part.stop)
         self.constant = SparseEffects(constant, areas) if constant else None
         rows = np.arange(len(information))
-        self._to_cells = sparse.csr_array((np.ones(len(rows)), (self.product.nodes, rows)), (self.product.size, len(rows)))
+        self._to_cells = sparse.csr_array(
+            (np.ones(len(rows)), (self.product.nodes, rows)), (self.product.size, len(rows))
+        )
         rough = self.on_cells(information[:, None])[:, 0]
         self.profile = np.sum(rough / np.maximum(rough.sum(axis=1, keepdims=True), 1e-300), axis=0)
 
@@ -98,7 +101,9 @@ class SplitPosterior:
         prior, self._periods = product.prior(at), product.shape[1]
         # Scaled so that every mode has the same spatial prior.
         self._modes = eigh(np.diag(effects.profile), prior.in_time, check_finite=False)[1]
-        self._basis = self._modes if effects.constant is None else np.column_stack([self._modes, np.ones(self._periods)])
+        self._basis = (
+            self._modes if effects.constant is None else np.column_stack([self._modes, np.ones(self._periods)])
+        )
         self._weights = effects.on_cells(weights[:, None])
         self._own = self._weights[:, 0] @ self._basis**2
         own = self._own[:, : self._periods]
@@ -136,7 +141,9 @@ class SplitPosterior:
 
     @cached_property
     def _coupling(self) -> Coupling:
-        variances = self._factors.inverse_diagonal() - (self._reach[:, 0] ** 2 * self._totals if self._members.any() else 0.0)
+        variances = self._factors.inverse_diagonal() - (
+            self._reach[:, 0] ** 2 * self._totals if self._members.any() else 0.0
+        )
         if self._effects.constant is not None:
             variances = np.column_stack([variances, self._constant.row_variances])
         return Coupling(self._basis, self._weights[:, 0], variances)
@@ -215,7 +222,9 @@ class SplitPosterior:
             direction += solved
             pull *= turn
             pull += residual
-        raise FitError("The space-time effect could not be solved. Look for extreme values, or use --space-time type-1.")
+        raise FitError(
+            "The space-time effect could not be solved. Look for extreme values, or use --space-time type-1."
+        )
 
     def _as_nodes(self, modes: Floats, trend: Floats | None, constant: Floats | None) -> Floats:
         """`modes` are without the trend, which is by period here."""
@@ -235,15 +244,19 @@ class SplitPosterior:
             right = _times(self._effects.on_cells(weighted[:, first : first + at_once]), self._basis)
             found, residual = self._conjugate_gradients(right, tolerance)
             modes, trend, constant = self._uncoupled(found)
-            apart = (modes, None) if trend is None else (modes - trend, self._modes @ trend.T)
-            yield self._as_nodes(*apart, constant), self._amplitudes(modes, constant), residual
+            amplitudes = self._amplitudes(modes, constant)
+            if trend is not None:
+                modes, trend = modes - trend, self._modes @ trend.T
+            yield self._as_nodes(modes, trend, constant), amplitudes, residual
 
     def half_solve(self, weighted: Floats, tolerance: float = FORM_TOLERANCE) -> Floats:
         return np.hstack([nodes for nodes, _, _ in self._solve(weighted, tolerance)])
 
     def quadratic(self, weighted: Floats) -> tuple[Floats, Floats]:
         """With the residuals' term, the error is the product of two solves' errors."""
-        nodes, amplitudes, residuals = (np.hstack(part) for part in zip(*self._solve(weighted, FORM_TOLERANCE), strict=True))
+        nodes, amplitudes, residuals = (
+            np.hstack(part) for part in zip(*self._solve(weighted, FORM_TOLERANCE), strict=True)
+        )
         forms = weighted.T @ self._effects.to_rows(nodes) + np.tensordot(amplitudes, residuals, ((0, 2), (0, 2)))
         return (forms + forms.T) / 2, nodes
 

@@ -61,7 +61,7 @@ class OutcomeSpec(StudySpec):
         refuse_repeats(self.outcome, "outcome")
         for setting in BY_OUTCOME:
             one_each(getattr(self, setting), setting, self.outcome, "outcome")
-        parse_priors(self.prior, self.spatial)
+        parse_priors(self.prior, self.spatial, self.space_time)
         return self
 
 

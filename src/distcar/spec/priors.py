@@ -45,6 +45,9 @@ _FOR_COEFFICIENT = {"normal": _Family("normal(0, sd) with sd > 0", 2, lambda mea
 _FAMILIES = {
     "sd": _FOR_SD,
     "rho": _FOR_RHO,
+    "period": _FOR_SD,
+    "period_rho": {name: _FOR_RHO[name] for name in ("beta", "logit-normal")},
+    "interaction": _FOR_SD,
     "smooth": _FOR_SD,
     "region": _FOR_SD,
     "noise": _FOR_SD,
@@ -55,15 +58,16 @@ _FAMILIES = {
 _SYNTAX = re.compile(r"\s*(\w+)\s*=\s*([\w-]+)\s*\(([^()]*)\)\s*")
 
 
-def parse_priors(texts: Iterable[str], spatial: str) -> dict[str, Prior]:
+def parse_priors(texts: Iterable[str], spatial: str, space_time: str | None = None) -> dict[str, Prior]:
     priors: dict[str, Prior] = {}
     for text in texts:
         name, prior = _parse(text)
         if name in priors:
             raise InputError(f"The prior for '{name}' is given twice. Keep one.")
         priors[name] = prior
-    if spatial != "bym2" and "rho" in priors and priors["rho"].family == "pc":
-        raise InputError("The pc prior for rho belongs to BYM2. With --spatial leroux, use beta or logit-normal.")
+    if (spatial != "bym2" or space_time == "ar1") and "rho" in priors and priors["rho"].family == "pc":
+        setting = "--space-time ar1" if space_time == "ar1" else "--spatial leroux"
+        raise InputError(f"The pc prior for rho belongs to BYM2. With {setting}, use beta or logit-normal.")
     return priors
 
 

@@ -42,7 +42,7 @@ def tabulate(
     problem: Problem, estimate: Estimate, assessment: Assessment, method: str, level: float, threshold: float, seed: int
 ) -> OutcomeFit:
     posterior, likelihood = assessment.widened(problem, estimate.posterior), problem.likelihood
-    fit = fit_statistics(likelihood, posterior, problem.graph, seed)
+    fit = fit_statistics(likelihood, posterior, problem.effects, seed)
     fit |= {
         "iterations": max(len(estimate.rounds), 1),
         "converged": estimate.converged,

@@ -72,7 +72,7 @@ def tabulate(
 
     estimates = _estimates(problem, posterior, level, threshold).assign(**_ranks(draws, level))
     gains = (estimates["observed_sd"] / estimates["sd"]).dropna()
-    fit = fit_statistics(likelihood, posterior, problem.effects.graph, seed)
+    fit = fit_statistics(likelihood, posterior, problem.effects, seed)
     fit |= {"areas": int(likelihood.informative.sum()), "threshold": threshold, "precision_gain": float(gains.median())}
     tables = {
         "estimates": estimates,

@@ -13,19 +13,20 @@ from pydantic import Field
 from distcar.arrays import Bools
 from distcar.compute import Compute
 from distcar.data.assembly.study import Study, study_from_frame
-from distcar.errors import DistcarWarning
+from distcar.errors import DistcarWarning, InputError
 from distcar.graph import Graph
 from distcar.models.parts.area_effects import AreaEffects
 from distcar.models.parts.engines import fit_posterior
 from distcar.models.parts.estimator import Estimator
 from distcar.models.parts.outcome import Outcome, read_outcome
 from distcar.models.parts.outcome_fit import OutcomeFit
+from distcar.models.parts.panel import read_panel
 from distcar.models.parts.settings import check_settings
 from distcar.posterior.likelihoods import FAMILIES
 from distcar.posterior.model import LatentModel
 from distcar.posterior.nuts import Sampling
 from distcar.posterior.result import FitOptions, Posterior
-from distcar.spec.base import Count, Engine
+from distcar.spec.base import Count, Engine, SpaceTime
 from distcar.spec.outcome import SIZES, Family, Spatial, choose_likelihood
 from distcar.spec.priors import Prior, parse_priors
 
@@ -35,6 +36,9 @@ TUNING, TREES, DRAWS, SAMPLER, CHECKS, LOOK_ALIKES, FEATURES = range(7)
 PRIOR_TARGETS = {
     "sd": ("spatial_sd", "area_sd"),
     "rho": ("rho",),
+    "period": ("period_sd",),
+    "period_rho": ("period_rho",),
+    "interaction": ("interaction_sd",),
     "region": ("region_sd",),
     "noise": ("noise_sd",),
     "overdispersion": ("overdispersion_sd",),
@@ -75,6 +79,8 @@ class OutcomeEstimator(Estimator, Generic[P]):
     crs: Any = None
     graph: Any = None
     region: str | None = None
+    period: str | None = None
+    space_time: SpaceTime | None = None
     neighbours: Count | None = None
     engine: Engine = "laplace"
     chains: Annotated[int, Field(ge=2)] = 4
@@ -92,7 +98,11 @@ class OutcomeEstimator(Estimator, Generic[P]):
     def fit(self, X: pd.DataFrame, y: None = None, *, compute: Compute | None = None) -> Self:
         """Fit to a (Geo)DataFrame that holds the named columns."""
         check_settings(self)
-        study = study_from_frame(X, id=self.id, coords=self.coords, crs=self.crs, graph=self.graph, region=self.region)
+        if self.space_time is not None and self.period is None:
+            raise InputError("space_time= is a model for areas by periods. Name the column of periods with period=.")
+        study = study_from_frame(
+            X, id=self.id, coords=self.coords, crs=self.crs, graph=self.graph, region=self.region, period=self.period
+        )
         problem = self.pose(study)
         self.result_ = self.solve(problem, compute or Compute())
         for name, table in self.result_.tables.items():
@@ -113,7 +123,7 @@ class OutcomeEstimator(Estimator, Generic[P]):
 
     @property
     def _priors(self) -> dict[str, Prior]:
-        return parse_priors(listed(self.prior), self.spatial)
+        return parse_priors(listed(self.prior), self.spatial, self.space_time)
 
     def _read_outcome(self, study: Study, usable: Bools) -> Outcome:
         setting, family = choose_likelihood(self.get_params())
@@ -126,9 +136,11 @@ class OutcomeEstimator(Estimator, Generic[P]):
     def _area_effects(self, study: Study, graph: Graph | None, outcome: Outcome) -> tuple[AreaEffects, list[str]]:
         """The effects, and notes on the settings that they cannot honour."""
         regions = study.geography.regions
-        effects = AreaEffects(graph, self.spatial, regions, outcome.likelihood, self._priors)
-        present = {one.name for one in LatentModel(outcome.likelihood, effects.random_effects).hyperparameters()}
-        notes = [
+        panel, notes = read_panel(study, outcome.likelihood, self.space_time, has_places=graph is not None)
+        effects = AreaEffects(graph, self.spatial, regions, outcome.likelihood, self._priors, panel=panel)
+        model = LatentModel(outcome.likelihood, (*effects.random_effects, *effects.component_levels))
+        present = {one.name for one in model.hyperparameters()}
+        notes += [
             f"The prior for '{name}' had no effect: this model has no such parameter."
             for name in self._priors
             if name in PRIOR_TARGETS and not present & set(PRIOR_TARGETS[name])

@@ -10,7 +10,8 @@ import pandas as pd
 
 from distcar.archive import checkpointed
 from distcar.errors import FitError, InputError
-from distcar.graph import Graph, morans_i
+from distcar.graph import morans_i
+from distcar.models.parts.area_effects import AreaEffects
 from distcar.posterior.design import INTERCEPT
 from distcar.posterior.likelihoods import Likelihood
 from distcar.posterior.model import LatentModel
@@ -91,15 +92,16 @@ def parameter_table(posterior: Posterior, terms: Collection[str], level: float) 
     return table.drop(index=hidden)
 
 
-def fit_statistics(likelihood: Likelihood, posterior: Posterior, graph: Graph | None, seed: int) -> dict[str, float]:
-    """The information criteria, and Moran's I of the Pearson residuals."""
+def fit_statistics(likelihood: Likelihood, posterior: Posterior, effects: AreaEffects, seed: int) -> dict[str, float]:
+    """The information criteria, and Moran's I of the Pearson residuals. In a panel it is within periods."""
     marginals, live = posterior.marginals, likelihood.informative
     assert marginals is not None
     names = ("mean_deviance", "deviance_at_mean", "dic", "waic", "p_w")
     row = {name: getattr(marginals.statistics, name) for name in names}
     residuals = likelihood.values - likelihood.multiplier * marginals.level
     residuals /= np.sqrt(np.where(live, marginals.noise_variance, np.nan))
-    statistic, p_value = (np.nan, np.nan) if graph is None else morans_i(residuals, graph.adjacency, seed=seed)
+    links = effects.links_of_rows()
+    statistic, p_value = (np.nan, np.nan) if links is None else morans_i(residuals, links, seed=seed)
     return row | {"moran_i": statistic, "moran_p": p_value}
 
 

@@ -6,4 +6,19 @@ from distcar.posterior.terms.independent import Independent
 from distcar.posterior.terms.periods import Autoregressive, Interaction, Timeline, Trend
 from distcar.posterior.terms.regression import Berkson, Penalised, Slopes
 
-__all__ = ["Autoregressive", "Berkson", "Bym2", "Field", "Independent", "Interaction", "Intrinsic", "Leroux", "Penalised", "Sar", "Slopes", "Term", "Timeline", "Trend"]
+__all__ = [
+    "Autoregressive",
+    "Berkson",
+    "Bym2",
+    "Field",
+    "Independent",
+    "Interaction",
+    "Intrinsic",
+    "Leroux",
+    "Penalised",
+    "Sar",
+    "Slopes",
+    "Term",
+    "Timeline",
+    "Trend",
+]

@@ -91,7 +91,9 @@ class Separable:
     def whole(self) -> Block:
         space, (areas, periods) = self.structure.pattern, self.shape
         pattern = Pattern(sparse.kron(space.matrix + space.matrix.T, sparse.csr_array(self.linked * 1.0), "csr"))
-        (first_area, first_period), (second_area, second_period) = (np.divmod(side, periods) for side in pattern.entries)
+        (first_area, first_period), (second_area, second_period) = (
+            np.divmod(side, periods) for side in pattern.entries
+        )
         in_space = space.places(first_area, second_area)
 
         def prior(at: Values) -> BlockPrior:
@@ -102,7 +104,9 @@ class Separable:
                 log_determinant + periods * found.in_space.log_determinant,
             )
 
-        return Block(pattern, sparse.csr_array(sparse.kron(self.groups, sparse.eye_array(periods), "csr")), self.nodes, prior)
+        return Block(
+            pattern, sparse.csr_array(sparse.kron(self.groups, sparse.eye_array(periods), "csr")), self.nodes, prior
+        )
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from scipy.special import expit
 
 from distcar.arrays import Ints
 from distcar.posterior.hyperparameters import Hyperparameter, Magnitude, Tensor, Values, correlation, standard_deviation
-from distcar.posterior.priors import EVEN_PC, GAMMA_PRECISION, WIDE_HALF_NORMAL, WIDE_LOGIT, logit_rho_density
+from distcar.posterior.priors import EVEN_PC, GAMMA_PRECISION, WIDE_HALF_NORMAL, WIDE_LOGIT
 from distcar.posterior.structures import IntrinsicStructure, LerouxStructure, SarStructure, Structure, structure_of
 from distcar.posterior.terms.base import Block, BlockPrior, Term, Twin
 from distcar.posterior.terms.independent import independent_block
@@ -40,7 +40,9 @@ class Field(Term):
         return structure_of(self.kind, self.adjacency)
 
     def hyperparameters(self, magnitude: Magnitude) -> tuple[Hyperparameter, ...]:
-        return standard_deviation(SPATIAL_SD, self.sd_prior, magnitude), correlation(RHO, self.rho_prior, self.structure)
+        return standard_deviation(SPATIAL_SD, self.sd_prior, magnitude), correlation(
+            RHO, self.rho_prior, self.structure
+        )
 
     def blocks(self) -> tuple[Block, ...]:
         structure = self.structure

@@ -67,6 +67,10 @@ class Trend(Term):
     sd_prior: Prior = SMALL_PC
     rho_prior: Prior = UNIFORM
 
+    @property
+    def nodes(self) -> Ints:
+        return self.timeline.of_row
+
     def hyperparameters(self, magnitude: Magnitude) -> tuple[Hyperparameter, ...]:
         return standard_deviation(PERIOD_SD, self.sd_prior, magnitude), correlation(PERIOD_RHO, self.rho_prior)
 
@@ -104,8 +108,12 @@ class _OnCells(Term):
     areas: Ints
     timeline: Timeline
 
+    @property
+    def nodes(self) -> Ints:
+        return self.areas * len(self.timeline) + self.timeline.of_row
+
     def _twin_of(self, cells: Tensor) -> Twin:
-        return Twin(cells[self.areas, self.timeline.of_row], effect=cells.ravel())
+        return Twin(cells.ravel()[self.nodes], effect=cells.ravel())
 
 
 @dataclass(frozen=True)
@@ -142,7 +150,10 @@ class Interaction(_OnCells):
 
         structure, root = structure_of(InteractionStructure, self.adjacency), self._time_root
         assert isinstance(structure, InteractionStructure)
-        links, free = sparse.triu(self.adjacency, 1).tocoo(), pm.Flat(unique("free"), shape=(structure.size, root.shape[1]))
+        links, free = (
+            sparse.triu(self.adjacency, 1).tocoo(),
+            pm.Flat(unique("free"), shape=(structure.size, root.shape[1])),
+        )
         centred = structure.groups.sum(axis=0)
         means = pt.dot(centred, free) / max(centred.sum(), 1)
         fields = free - centred[:, None] * means
