@@ -1,6 +1,8 @@
 """What can go wrong with a job, and the wording that its messages share."""
 
 import difflib
+import re
+import shlex
 from collections.abc import Iterable
 
 
@@ -29,6 +31,15 @@ def some_of(values: Iterable[object], most: int = 5) -> str:
     names = [str(value) for value in values]
     shown = ", ".join(names[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def flag_with(flag: str, values: Iterable[str]) -> str:
+    """A flag and its list of values, quoted so that it can be pasted into a shell."""
+    items = ",".join(f'"{value}"' if "," in value else value for value in dict.fromkeys(values))
+    if re.fullmatch(r"[\w.,+:/@%=-]+", items):
+        return f"--{flag}={items}"
+    # Double quotes work in every shell, so they are used wherever they protect the text.
+    return f"--{flag}={shlex.quote(items)}" if re.search(r'["$`\\!]', items) else f'--{flag}="{items}"'
 
 
 def suggest(name: str, choices: Iterable[str]) -> str:

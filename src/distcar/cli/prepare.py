@@ -9,7 +9,7 @@ import click
 from distcar.cli.display import note, say
 from distcar.cli.options import ray_options
 from distcar.errors import InputError
-from distcar.jobs.settings import split_list
+from distcar.jobs.settings import is_list, split_list
 from distcar.spec.base import StudySpec, TableSpec
 
 if TYPE_CHECKING:
@@ -29,8 +29,8 @@ def _names(flag: str, help: str, *, required: bool = False) -> Callable[[Command
 def _table_in_table_out(command: Command) -> Command:
     """TABLE, the flags that settle how it is read, and where the result goes."""
     for name, field in reversed(TableSpec.model_fields.items()):
-        if name == "missing":
-            command = _names("--missing", field.description or "")(command)
+        if is_list(field):
+            command = _names(f"--{name}", field.description or "")(command)
         elif name != "table":
             command = click.option(f"--{name.replace('_', '-')}", help=field.description)(command)
     out = click.Path(path_type=Path, dir_okay=False)

@@ -85,7 +85,6 @@ def test_every_repair_of_a_number_is_noted(column):
     assert "thousands separators: v" in notes
     assert "£12 is 12: v" in notes
     assert "footnote flags" in notes
-    assert "-999 in v" in column(["1", "-999"]).notes[0]
 
 
 def test_codes_and_categories_stay_text(column):

@@ -11,12 +11,13 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from distcar.data.assembly.study import load_study
 from distcar.data.export import protect_text, restore_text, write_csv
 from distcar.data.reading.files import LimitError, ReadingLimits
+from distcar.data.reading.fill_values import fill_values
 from distcar.errors import InputError
 from distcar.spec import StudySpec, parse_spec
 
@@ -249,6 +250,7 @@ def test_any_table_reads_back_in_any_dialect(
     load, rows, separator, decimal, grouped, encoding, line_end, quoting, framed
 ):
     rows = [("Qa", 0.5, 1), *rows]
+    assume(not any(fill_values(np.array([row[place] for row in rows], dtype=float)) for place in (1, 2)))
     marks = str.maketrans(".,", ".," if decimal == "." else ",.")
 
     def number(value, digits):

@@ -29,6 +29,7 @@ from distcar.data.reading.geographic import Shapes
 from distcar.data.reading.graph_files import Links, read_links
 from distcar.data.reading.ids import Ids, as_ids, check_distinct, check_filled, row_numbers
 from distcar.data.reading.tables import RawTable, from_columns, read_raw, unused_settings
+from distcar.data.reading.totals import without_totals
 from distcar.errors import InputError, some_of
 from distcar.notes import Caution
 from distcar.spec.base import StudySpec, TableSpec
@@ -157,6 +158,7 @@ def study_from_frame(
     graph: Any = None,
     region: str | None = None,
     period: str | None = None,
+    keep: Sequence[object] = (),
 ) -> Study:
     """A study from a DataFrame or GeoDataFrame. `graph` is a Graph, a matrix, a libpysal graph or a file's path."""
     if not isinstance(frame, pd.DataFrame):
@@ -177,6 +179,7 @@ def study_from_frame(
         coords = coords.split(",")
     coords = [] if coords is None else list(coords)
     spec = StudySpec(table=raw.source, id=id, coords=coords, crs=crs and str(crs), region=region, period=period)
+    spec = spec.model_copy(update={"keep": [str(value) for value in np.atleast_1d(np.array(keep, dtype=object))]})
     if isinstance(graph, str | os.PathLike):
         graph = read_links(open_input(os.fspath(graph)), _given_ids(raw, id), raw.notes)
     return _assemble(raw, spec, None, graph, frame.index)
@@ -193,6 +196,8 @@ def _assemble(
     if len(raw.frame) == 0:
         raise InputError(f"There are no rows in {raw.source}.")
     id_column = None if spec.id is None else raw.column(spec.id, "id")
+    # The rows of a data frame must stay in step with the caller's.
+    raw = without_totals(raw, spec, id_column, spec.period and raw.column(spec.period, "period"), drop=index is None)
     if spec.period is None:
         _check_for_panel(raw, spec, id_column, outlines, given_graph)
     if id_column is None and isinstance(given_graph, Links) and (id_column := id_column_for(given_graph, raw)):
@@ -271,7 +276,7 @@ def _tabulate(raw: RawTable, spec: StudySpec, id_column: str | None) -> Study:
     period_column = None if periods is None else periods.column
     labelled = {id_column, regions and regions.column, period_column}
     rest = replace(raw, frame=raw.frame[[name for name in raw.frame if name not in labelled]])
-    typed = type_columns(rest, as_text=categorical, decimal=spec.decimal, missing=spec.missing)
+    typed = type_columns(rest, spec, as_text=categorical)
     if regions is not None:
         typed.columns[regions.column] = pd.Categorical.from_codes(regions.of_area[areas], regions.names)
     raw.notes += typed.notes

@@ -42,7 +42,14 @@ class PlainFile:
 
 def plain_file(spec: TableSpec, columns: Strata, *, has_rates: bool) -> PlainFile | None:
     path = existing_file(spec.table)
-    if not path.is_file() or spec.missing or spec.encoding or spec.decimal == "," or spec.header_row not in (None, 1):
+    if (
+        not path.is_file()
+        or spec.missing
+        or spec.zero
+        or spec.encoding
+        or spec.decimal == ","
+        or spec.header_row not in (None, 1)
+    ):
         return None
     try:
         with path.open("rb") as file:
@@ -61,11 +68,11 @@ def plain_file(spec: TableSpec, columns: Strata, *, has_rates: bool) -> PlainFil
     except (*DAMAGE, csv.Error):
         return None
     found = columns.found_in(list(raw.frame), path.name, has_rates=has_rates)
-    typed = type_columns(replace(raw, frame=raw.frame[found.counts]), decimal=spec.decimal)
+    typed = type_columns(replace(raw, frame=raw.frame[found.counts]), spec)
     # Among semicolons, a later 1.234 may well be thousands.
     is_sure = raw.separator in (",", "\t", "|") or (raw.separator == ";" and spec.decimal == ".")
     skips = any(note.startswith("Skipped") for note in raw.notes)
-    if headings != list(raw.frame) or typed.repairs or typed.problems or skips or not is_sure:
+    if headings != list(raw.frame) or typed.notes or typed.problems or skips or not is_sure:
         return None
     return PlainFile(path, found, raw.separator, gzipped)
 
@@ -125,7 +132,7 @@ def tidy_strata(
     if len(raw.frame) == 0:
         raise InputError(f"There are no rows in {raw.source}.")
     keys = [raw.column(name, "key") for name in found.keys]
-    typed = type_columns(replace(raw, frame=raw.frame.drop(columns=keys)), decimal=spec.decimal, missing=spec.missing)
+    typed = type_columns(replace(raw, frame=raw.frame.drop(columns=keys)), spec)
     nowhere = Geography(np.empty(0, dtype=object), source=raw.source)
     study = Study(nowhere, np.empty(0, dtype=int), pd.DataFrame(typed.columns), problems=typed.problems)
     frame = raw.frame[keys].assign(**{name: study.numbers(name, "count") for name in found.counts})

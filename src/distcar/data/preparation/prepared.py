@@ -68,9 +68,11 @@ def joined_to(study: Study, made: PreparedTable, source: str) -> PreparedTable:
 def as_given(study: Study) -> pd.DataFrame:
     """The study's table with its marks of suppression put back, since a later job needs them."""
     table = study.table.copy()
-    for name, (marked, below, _) in study.suppressions.items():
+    for name, (marked, below, above) in study.suppressions.items():
         cells = whole_if_possible(table[name]).to_numpy(dtype=object, na_value=None)
-        cells[marked] = [_mark(bound) for bound in below[marked]]
+        cells[marked] = "*"
+        for sign, bounds in (("<", below), (">", above)):
+            cells[np.isfinite(bounds)] = [_mark(sign, bound) for bound in bounds[np.isfinite(bounds)]]
         table[name] = cells
     return table
 
@@ -82,10 +84,8 @@ def whole_if_possible(column: pd.Series) -> pd.Series:
     return column.astype("Int64") if is_whole else column
 
 
-def _mark(below: float) -> str:
-    if np.isnan(below):
-        return "*"
-    return f"{'<' if float(f'{below:.12g}') == below else '<='}{below:.12g}"
+def _mark(sign: str, bound: float) -> str:
+    return f"{sign}{'' if float(f'{bound:.12g}') == bound else '='}{bound:.12g}"
 
 
 def _as_study(areas: pd.DataFrame | Study) -> Study:

@@ -3,59 +3,62 @@
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distcar.arrays import Bools, Floats
+from distcar.arrays import Floats
 from distcar.data.export import restore_text
-from distcar.data.reading.marks import MISSING_ANYWHERE
-from distcar.data.reading.numbers import NumberColumn, read_numbers
+from distcar.data.names import counted
+from distcar.data.reading.fill_values import among, fill_values, spelled
+from distcar.data.reading.marks import DASHES, MISSING_ANYWHERE
+from distcar.data.reading.numbers import NumberColumn, Withheld, read_numbers
 from distcar.data.reading.tables import RawTable
-from distcar.errors import some_of
+from distcar.errors import flag_with, some_of
+from distcar.notes import Caution, Note
+from distcar.spec.base import TableSpec
 
-_SENTINEL = re.compile(r"-(9{2,}|6{6,}|8{3,})(\.0)?")
+__all__ = ["TypedTable", "Withheld", "as_cells", "tidy_label", "type_columns"]
 
-
-class Withheld(NamedTuple):
-    """Which cells were marked as suppressed, and what the value of a cell like `<5` or `250,000+` is strictly below
-    or above (else NaN)."""
-
-    marked: Bools
-    below: Floats
-    above: Floats
-
-    @classmethod
-    def nothing(cls, rows: int) -> "Withheld":
-        return cls(np.zeros(rows, dtype=bool), np.full(rows, np.nan), np.full(rows, np.nan))
+SMALL_COUNT = 20
 
 
 @dataclass
 class TypedTable:
-    """A column with a problem is kept as text, and its message is raised only if the column is used."""
+    """A column with a problem is kept as text, and its message is raised only if the column is used.
+
+    `repairs` has, for each kind of repair, the words about each column.
+    """
 
     columns: dict[str, Floats | pd.Categorical] = field(default_factory=dict)
     withheld: dict[str, Withheld] = field(default_factory=dict)
     problems: dict[str, str] = field(default_factory=dict)
-    repairs: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
+    repairs: dict[str, dict[str, str]] = field(default_factory=lambda: defaultdict(dict))
+    guesses: dict[tuple[str, str], dict[str, str]] = field(default_factory=lambda: defaultdict(dict))
+
+    def note(self, repair: str, column: str, detail: str = "") -> None:
+        self.repairs[repair][column] = f"{column} ({detail})" if detail else column
+
+    def warn(self, guess: str, column: str, detail: str, advice: str) -> None:
+        self.guesses[guess, advice][column] = f"{column} ({detail})"
 
     @property
     def notes(self) -> list[str]:
-        return [f"{repair}: {some_of(columns, most=50)}." for repair, columns in self.repairs.items()]
+        warnings = (Caution.listing(guess, columns, advice) for (guess, advice), columns in self.guesses.items())
+        return [*warnings, *(Note.listing(repair, columns) for repair, columns in self.repairs.items())]
 
 
-def type_columns(
-    raw: RawTable, *, as_text: Collection[str] = (), decimal: str | None = None, missing: Collection[str] = ()
-) -> TypedTable:
-    """A decimal mark that one column leaves open is settled by `decimal`, or else by the rest of the file."""
-    typed = TypedTable(problems=dict(raw.problems))
+def type_columns(raw: RawTable, spec: TableSpec, *, as_text: Collection[str] = ()) -> TypedTable:
+    """A decimal mark that one column leaves open is settled by the spec, or else by the rest of the file."""
+    typed, missing = TypedTable(problems=dict(raw.problems)), _whole_marks(spec.missing)
     texts = {name: as_cells(column) for name, column in raw.frame.items() if _is_text(column)}
-    read = {name: read_numbers(cells, missing) for name, cells in texts.items() if name not in as_text}
+    # Marks that are numbers are matched later, by value.
+    marks = [[mark for mark in listed if not _values_of([mark])] for listed in (missing, spec.zero)]
+    read = {name: read_numbers(cells, *marks) for name, cells in texts.items() if name not in as_text}
     in_use = {next(iter(one.readings)) for one in read.values() if one and len(one.readings) == 1 and not one.strays}
     for name, column in raw.frame.items():
         values, numbers = None, read.get(name)
@@ -65,15 +68,15 @@ def type_columns(
         if name not in texts and name not in as_text:
             values = column.to_numpy(dtype=float, na_value=np.nan)
         elif numbers is not None and _is_code(texts[name]):
-            typed.repairs["Kept as text, being codes with leading zeros"].append(name)
+            typed.note("Kept as text, being codes with leading zeros", name)
         elif numbers is not None:
-            values = _choose_reading(name, numbers, decimal, in_use, raw, typed)
+            values = _choose_reading(name, numbers, spec, in_use, raw, typed)
         elif name not in as_text:
             values = _truth_values(texts[name])
         if values is None:
             typed.columns[name] = _categories(name, texts[name] if name in texts else as_cells(column), missing, typed)
         else:
-            typed.columns[name] = _without_placeholders(name, values, missing, typed)
+            typed.columns[name] = _without_placeholders(name, values, missing, spec, typed)
     return typed
 
 
@@ -117,13 +120,15 @@ def _is_code(cells: pa.Array) -> bool:
 
 
 def _choose_reading(
-    name: str, numbers: NumberColumn, decimal: str | None, in_use: set[str], raw: RawTable, typed: TypedTable
+    name: str, numbers: NumberColumn, spec: TableSpec, in_use: set[str], raw: RawTable, typed: TypedTable
 ) -> Floats | None:
-    where = f"'{name}' in {raw.source}"
+    where, decimal = f"'{name}' in {raw.source}", spec.decimal
     if numbers.strays:
+        few = len(numbers.strays) <= 5 and max(map(len, numbers.strays)) <= 40
+        listed = f"give {flag_with('missing', [*spec.missing, *numbers.strays])}" if few else "list them in --missing"
         typed.problems[name] = (
             f"{where} holds numbers, but also {some_of(repr(text[:40]) for text in numbers.strays)}. Correct those "
-            "cells, or list them in --missing; if the column holds categories, name it in --categorical."
+            f"cells, or {listed} to skip them; if the column holds categories, name it in --categorical."
         )
         return None
     mark = decimal or (_settle(numbers, in_use, raw.separator) if numbers.is_ambiguous else min(numbers.readings))
@@ -139,8 +144,9 @@ def _choose_reading(
         )
         return None
     _note_reading(name, numbers, mark, typed)
-    if numbers.suppressed is not None and numbers.below is not None:
-        typed.withheld[name] = Withheld(numbers.suppressed, numbers.below, np.full(len(numbers.below), np.nan))
+    _warn_of_guesses(name, numbers, numbers.readings[mark], spec, typed)
+    if (withheld := numbers.withheld(mark, is_sure=decimal is not None)) is not None:
+        typed.withheld[name] = withheld
     return numbers.readings[mark]
 
 
@@ -158,16 +164,37 @@ def _settle(numbers: NumberColumn, in_use: set[str], separator: str | None) -> s
 
 def _note_reading(name: str, numbers: NumberColumn, mark: str, typed: TypedTable) -> None:
     if numbers.example and mark == ",":
-        typed.repairs["Read with a decimal comma, and any point as a thousands separator"].append(name)
+        typed.note("Read with a decimal comma, and any point as a thousands separator", name)
     elif numbers.has_commas:
-        typed.repairs["Read with commas as thousands separators"].append(name)
+        typed.note("Read with commas as thousands separators", name)
     for unit in sorted(numbers.units):
-        typed.repairs[f"Read without the sign, so that {'12%' if unit == '%' else unit + '12'} is 12"].append(name)
+        typed.note(f"Read without the sign, so that {'12%' if unit == '%' else unit + '12'} is 12", name)
     if numbers.flagged:
-        typed.repairs["Read without the footnote flags after numbers"].append(f"{name} ({numbers.flagged:,})")
+        typed.note("Read without the footnote flags after numbers", name, f"{numbers.flagged:,}")
     if numbers.marks:
         counts = some_of(f"{count:,} '{text}'" for text, count in numbers.marks.items())
-        typed.repairs["Marks in place of numbers, taken as missing or suppressed"].append(f"{name} ({counts})")
+        typed.note("Marks in place of numbers, taken as missing, suppressed or bounds", name, counts)
+    if numbers.zeros:
+        typed.note("Marks taken as zero", name, some_of(f"{count:,} '{text}'" for text, count in numbers.zeros.items()))
+
+
+def _warn_of_guesses(name: str, numbers: NumberColumn, values: Floats, spec: TableSpec, typed: TypedTable) -> None:
+    if numbers.minus_last:
+        shown = some_of(f"'{text}'" for text in numbers.minus_last)
+        if numbers.minus_last[0] in numbers.marks:
+            typed.warn("Read as 'this much or less'", name, shown, "If they are negative, put the minus sign first.")
+        else:
+            typed.warn("Read as negative", name, shown, "If they mean 'this much or less', write them as <=5.")
+    dashes, known = (
+        [text for text in numbers.marks if text in DASHES and text not in spec.missing],
+        values[~np.isnan(values)],
+    )
+    # Counts that come near zero and never reach it.
+    if dashes and len(known) and (known % 1 == 0).all() and 0 < known.min() <= SMALL_COUNT:
+        zero, missing = flag_with("zero", [*spec.zero, *dashes]), flag_with("missing", [*spec.missing, *dashes])
+        advice = f"Give {zero} if a dash means zero, and {missing} if it does not."
+        count = counted(sum(numbers.marks[text] for text in dashes), "row")
+        typed.warn("Dashes were taken as missing, among counts that are never 0", name, count, advice)
 
 
 def _truth_values(cells: pa.Array) -> Floats | None:
@@ -179,16 +206,35 @@ def _truth_values(cells: pa.Array) -> Floats | None:
     return values.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
 
-def _without_placeholders(name: str, values: Floats, missing: Collection[str], typed: TypedTable) -> Floats:
-    listed = [float(mark) for mark in missing if re.fullmatch(r"[-+]?\d+(\.\d+)?", mark)]
-    if (void := np.isinf(values) | np.isin(values, listed)).any():
-        typed.repairs["Infinite or listed values, taken as missing"].append(f"{name} ({void.sum():,})")
+def _without_placeholders(name: str, values: Floats, missing: list[str], spec: TableSpec, typed: TypedTable) -> Floats:
+    if (zero := among(values, _values_of(spec.zero))).any():
+        typed.note("Listed values, taken as zero", name, f"{zero.sum():,}")
+        values = np.where(zero, 0.0, values)
+    if (void := np.isinf(values) | among(values, _values_of(missing))).any():
+        typed.note("Infinite or listed values, taken as missing", name, f"{void.sum():,}")
         values = np.where(void, np.nan, values)
-    negative = np.unique(values[values < 0])
-    if len(negative) == 1 and _SENTINEL.fullmatch(str(negative[0])):
-        repair = "Kept as numbers, though they look like marks for missing values (list them in --missing if so)"
-        typed.repairs[repair].append(f"{negative[0]:.0f} in {name}")
+    kept = _values_of(spec.keep)
+    if codes := [code for code in fill_values(values) if not among(np.array([code]), kept)[0]]:
+        counts = some_of(f"{spelled(code)} in {counted(int((values == code).sum()), 'row')}" for code in codes)
+        advice = f"Give {flag_with('keep', [*spec.keep, *map(spelled, codes)])} if they are real values."
+        typed.warn("Taken as missing, since they look like fill values and lie far from the rest", name, counts, advice)
+        values = np.where(np.isin(values, codes), np.nan, values)
     return values
+
+
+def _values_of(marks: Iterable[str]) -> list[float]:
+    return [float(mark) for mark in marks if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?", mark)]
+
+
+def _whole_marks(marks: Iterable[str]) -> list[str]:
+    """A list of marks is split at its commas, but `000+` is no mark: it is the end of `250,000+`."""
+    whole: list[str] = []
+    for mark in marks:
+        if whole and re.fullmatch(r"[<>-]?\d{1,3}(,\d{3})*", whole[-1]) and re.fullmatch(r"0\d\d|\d{3}[+-]", mark):
+            whole[-1] += f",{mark}"
+        else:
+            whole.append(mark)
+    return whole
 
 
 def _categories(name: str, cells: pa.Array, missing: Collection[str], typed: TypedTable) -> pd.Categorical:
@@ -201,9 +247,9 @@ def _categories(name: str, cells: pa.Array, missing: Collection[str], typed: Typ
     marks = [index for index, label in enumerate(labels) if label and label not in number]
     if marks:
         shown = some_of(f"'{labels[index]}'" for index in marks)
-        typed.repairs["Text taken as missing"].append(f"{name} ({np.isin(codes, marks).sum():,} {shown})")
+        typed.note("Text taken as missing", name, f"{np.isin(codes, marks).sum():,} {shown}")
     if len(levels) < len(cells) / 2:
         spellings = Counter(level.casefold() for level in levels)
         if alike := [level for level in levels if spellings[level.casefold()] > 1]:
-            typed.repairs["Kept apart, though they differ only in case"].append(f"{name} ({some_of(alike)})")
+            typed.note("Kept apart, though they differ only in case", name, some_of(alike))
     return pd.Categorical.from_codes(np.array([number.get(label, -1) for label in labels], dtype=int)[codes], levels)

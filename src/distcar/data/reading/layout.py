@@ -1,29 +1,36 @@
 """Finding the table among rows of text: past its titles, without its blank rows, totals and footnotes."""
 
 import re
-import unicodedata
-from collections import Counter
-from collections.abc import Iterable, Iterator
-from itertools import chain, islice, takewhile
+from collections.abc import Collection, Iterator
+from itertools import chain, islice
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from distcar.arrays import Bools, Ints
-from distcar.data.export import restore_text
 from distcar.data.names import counted
 from distcar.data.reading.files import InputFile
-from distcar.data.reading.marks import is_mark
+from distcar.data.reading.headings import (
+    divides,
+    find_header,
+    is_second_heading,
+    tidy_heading,
+    under_groups,
+    with_estimates,
+    with_groups,
+)
+from distcar.data.reading.marks import TOTAL
 from distcar.errors import InputError, some_of
+from distcar.notes import Caution
 
 TOP_ROWS = 200
 ROWS_AT_ONCE = 5_000
+MOST_HEADING_ROWS = 3
 
-_NUMBER = re.compile(r"[-+−]?[£$€]? ?[\d.,]*\d([eE][-+]?\d+)? ?[%€]?")  # noqa: RUF001
-_YEAR = re.compile(r"(19|20)\d\d")
-_TOTAL = re.compile(r"(grand |overall )?totals?:?|sum|all areas", re.IGNORECASE)
-_FOOTNOTE = re.compile(r"[#*†‡©]|---|```|\[\w+\]|\(\d+ rows?|(notes?|sources?|footnotes?|copyright)\b", re.IGNORECASE)
+_FOOTNOTE = re.compile(
+    r"[#*†‡©]|[-_=]{3}|```|\[\w+\]|\(\d+ rows?|(notes?|sources?|footnotes?|copyright)\b", re.IGNORECASE
+)
 
 
 class Grid:
@@ -57,25 +64,34 @@ class Grid:
 
 
 def find_table(
-    grid: Grid, file: InputFile, header_row: int | None, notes: list[str]
+    grid: Grid, file: InputFile, header_row: int | None, notes: list[str], wanted: Collection[str] = ()
 ) -> tuple[list[str], list[pa.Array]]:
-    """The headings, some of which may be empty or repeated, and the cells under each."""
+    """The headings, some of which may be empty or repeated, and the cells under each.
+
+    Where several rows could be the headings, the folded names that are `wanted` decide.
+    """
     used = np.flatnonzero(grid.filled)
     if header_row is not None and header_row - 1 not in used:
         raise InputError(f"Row {header_row} of {file.name} is empty, so it cannot be the --header-row.")
     if len(used) < 2:
         raise InputError(f"{file.name} has no rows of data under its headings.")
-    header = _find_header(grid, used[:TOP_ROWS], file.name) if header_row is None else header_row - 1
-    headings = [tidy_heading(cell) for cell in grid.row(header)]
+    if header_row is None:
+        header_row = 1 + find_header({int(row): grid.row(row) for row in used[:TOP_ROWS]}, wanted, file.name)
+    header = header_row - 1
+    headings, joined, units = _read_headings(grid, header, used[used > header], wanted)
+    given = {"", *map(tidy_heading, grid.row(header))}
+    if changed := [name for name in headings if name not in given]:
+        notes.append(f"Named the columns of {file.name} by two headings where one is not enough, as '{changed[-1]}'.")
+    used = np.setdiff1d(used, joined).astype(int)
     rows = used[used > header]
     skipped = {
         "above the headings": used[used < header],
-        "of units or second headings": rows[:1] if _is_second_heading(grid, rows, headings) else rows[:0],
+        "of units or second headings": np.array(units, dtype=int),
         "of footnotes": _footnotes(grid, rows, len(headings)),
     }
     rows = np.setdiff1d(rows, np.concatenate(list(skipped.values())))
     skipped["repeating the headings"] = rows[_repeats(grid, rows, header)]
-    skipped["of totals"] = np.array([row for row in {*rows[:1], *rows[-1:]} if _is_total(grid, row, rows)], dtype=int)
+    skipped["of totals"] = _marked_totals(grid, rows)
     rows = np.setdiff1d(rows, np.concatenate(list(skipped.values())))
     for kind, numbers in skipped.items():
         if len(numbers):
@@ -93,86 +109,35 @@ def find_table(
     return headings, [grid.column(position, rows) for position in range(len(headings))]
 
 
-def tidy_heading(text: str) -> str:
-    return restore_text(" ".join(unicodedata.normalize("NFC", text).replace("\u200b", "").split()))
+def _read_headings(
+    grid: Grid, header: int, rows: Ints, wanted: Collection[str]
+) -> tuple[list[str], list[int], list[int]]:
+    """The names, the rows besides `header` that went into them, and the rows of units that follow."""
 
+    def tidy(row: int) -> list[str]:
+        return [tidy_heading(cell) for cell in grid.row(row)]
 
-def _find_header(grid: Grid, top: Ints, source: str) -> int:
-    """The first row about as wide as the data, unless it is a title or a row of groups over the real headings."""
-    rows = {int(number): grid.row(number) for number in top}
-    records = [cells for cells in rows.values() if _filled(cells) > 1 and any(map(_NUMBER.fullmatch, cells))]
-    widths = Counter(len(cells) for cells in records or rows.values())
-    width = max(widths, key=lambda size: (widths[size], size))
-    margin = min(next(place for place, cell in enumerate(cells) if cell) for cells in rows.values())
-    needed = max(min(2, width - margin), (width - margin) / 2)
-    wide = [number for number, cells in rows.items() if _filled(cells) >= needed and not _is_comment(cells, width)]
-    if not wide:
-        raise InputError(f"The column names of {source} cannot be found. Give their row with --header-row.")
-    numeric = _numeric_positions(rows[number] for number in wide[1:])
-    before_numbers = takewhile(lambda number: not any(map(_NUMBER.fullmatch, _over(rows[number], numeric))), wide[1:])
-    worded = [wide[0], *(number for number in before_numbers if _is_worded(rows[number], numeric))]
-    if _is_record(rows[wide[0]], numeric):
-        # Either there are no headings, or this is a line such as "Year,2018" above them.
-        worded = [number for number in wide[:10] if _is_worded(rows[number], numeric)][:1]
-        if not worded:
-            raise InputError(
-                f"Row {wide[0] + 1} of {source} holds numbers where the column names should be. Add a row of names, "
-                f"or give --header-row {wide[0] + 1} if those are the names."
-            )
-    # A blank row sets titles apart from the table.
-    worded = [number for number in worded if grid.filled[number : worded[-1]].all()]
-    distinct = {number: len({cell for cell in rows[number] if cell and cell[0] not in "(["}) for number in worded}
-    best = [number for number in worded if distinct[number] == max(distinct.values())]
-    if len({tuple(rows[number]) for number in best}) > 1:
-        raise InputError(
-            f"Rows {best[0] + 1} and {best[1] + 1} of {source} could each be the column names. "
-            "Choose with --header-row."
-        )
-    return best[0]
-
-
-def _filled(cells: list[str]) -> int:
-    return len(cells) - cells.count("")
-
-
-def _is_comment(cells: list[str], width: int) -> bool:
-    return cells[0].startswith("#") and len(cells) != width
-
-
-def _numeric_positions(rows: Iterable[list[str]]) -> list[int]:
-    numbers: Counter[int] = Counter()
-    words: Counter[int] = Counter()
-    for cells in rows:
-        for position, cell in enumerate(cells):
-            if cell and not is_mark(cell):
-                (numbers if _NUMBER.fullmatch(cell) else words)[position] += 1
-    return [position for position in numbers if numbers[position] >= words[position]]
-
-
-def _over(cells: list[str], numeric: list[int]) -> list[str]:
-    return [cells[position] for position in numeric if position < len(cells) and cells[position]]
-
-
-def _is_worded(cells: list[str], numeric: list[int]) -> bool:
-    """Words, and no numbers, stand in most of the columns that hold numbers elsewhere."""
-    over = _over(cells, numeric)
-    words = [cell for cell in over if not is_mark(cell) or cell.lower() == "x"]
-    return len(words) > len(numeric) / 2 and not any(map(_NUMBER.fullmatch, over))
-
-
-def _is_record(cells: list[str], numeric: list[int]) -> bool:
-    over = _over(cells, numeric)
-    return bool(over) and all(map(_NUMBER.fullmatch, over)) and not all(map(_YEAR.fullmatch, over))
-
-
-def _is_second_heading(grid: Grid, rows: Ints, headings: list[str]) -> bool:
-    if len(rows) < 3 or grid.row(rows[0]) == headings:
-        return False
-    cells, numeric = grid.row(rows[0]), _numeric_positions(grid.row(row) for row in rows[1:30])
-    if _over(cells, numeric) and not cells[0] and not any(map(_NUMBER.fullmatch, cells)):
-        return bool(grid.row(rows[1])[0])
-    # An area whose numbers are all replaced by some unknown mark still has an id, which has a digit as a rule.
-    return _is_worded(cells, numeric) and len(numeric) > 1 and not re.search(r"\d", cells[0])
+    headings, joined, units = tidy(header), [], []
+    first = [grid.row(row) for row in rows[: 30 + MOST_HEADING_ROWS]]
+    for place, cells in enumerate(first[:MOST_HEADING_ROWS]):
+        below = first[place + 1 :]
+        if len(below) < 2 or cells == headings or not is_second_heading(cells, below):
+            break
+        if divides(headings, cells, below):
+            headings = under_groups(headings, tidy(rows[place]), wanted)
+            joined.append(int(rows[place]))
+        else:
+            units.append(int(rows[place]))
+    above = [tidy(row) for row in range(header - 1, max(header - MOST_HEADING_ROWS, -1), -1)]
+    names = with_groups(headings, above, wanted)
+    joined += [header - 1] * (names != headings)
+    names = with_estimates(names, headings)
+    if above and sum(map(bool, above[0])) > 1:
+        # A heading merged over two rows is in the upper one.
+        for place, name in enumerate(above[0][: len(names)]):
+            if name and not names[place] and name not in names and not _are_row_names(grid.column(place, rows), (0, 1)):
+                names[place] = name
+    return names, joined, units
 
 
 def _footnotes(grid: Grid, rows: Ints, width: int) -> Ints:
@@ -207,15 +172,25 @@ def _repeats(grid: Grid, rows: Ints, header: int) -> Bools:
     return same
 
 
+def _marked_totals(grid: Grid, rows: Ints) -> Ints:
+    """A first or last row named Total, and those that say so in a first column of notes, as CDC WONDER's do."""
+    ends = [row for row in {*rows[:1], *rows[-1:]} if _is_total(grid, row, rows)]
+    remarks = grid.column(0, rows)
+    said = pc.not_equal(remarks, "").to_numpy(zero_copy_only=False)
+    kinds = pc.unique(remarks.filter(said)) if not said.all() else []
+    is_column_of_notes = 0 < len(kinds) < 4 and all(TOTAL.fullmatch(kind.as_py()) for kind in kinds)
+    return np.union1d(ends, rows[said] if is_column_of_notes else []).astype(int)
+
+
 def _is_total(grid: Grid, row: int, rows: Ints) -> bool:
     """Where other rows say "Total" too, it is a category, such as both sexes."""
     position, text = next((place, cell) for place, cell in enumerate(grid.row(row)) if cell)
-    return bool(_TOTAL.fullmatch(text)) and pc.sum(pc.equal(grid.column(position, rows), text)).as_py() == 1
+    return bool(TOTAL.fullmatch(text)) and pc.sum(pc.equal(grid.column(position, rows), text)).as_py() == 1
 
 
 def _fit_to_rows(grid: Grid, header: int, headings: list[str], rows: Ints, source: str, notes: list[str]) -> list[str]:
     """Headings for every cell. A row with too many cells has shifted its values, and is refused."""
-    width, lengths = int(grid.lengths[header]), grid.lengths[rows]
+    width, lengths = max(int(grid.lengths[header]), len(headings)), grid.lengths[rows]
     long = [row for row in rows[lengths > width][: 10 * TOP_ROWS] if len(grid.row(row)) > width]
     if long and (lengths == width + 1).all() and _are_row_names(grid.column(0, rows)):
         notes.append(f"The first column of {source} has no heading; it was taken as row names, as R writes them.")
@@ -229,14 +204,16 @@ def _fit_to_rows(grid: Grid, header: int, headings: list[str], rows: Ints, sourc
         )
     if len(short := rows[lengths < len(headings)]):
         notes.append(
-            f"{counted(len(short), 'row')} of {source} ended early (row {some_of(short + 1)}); "
-            "the last cells were taken as missing. Check that no cell was lost before them."
+            Caution(
+                f"{counted(len(short), 'row')} of {source} ended early (row {some_of(short + 1)}); "
+                "the last cells were taken as missing. Check that no cell was lost before them."
+            )
         )
     return [*headings, *[""] * (width - len(headings))]
 
 
-def _are_row_names(cells: pa.Array) -> bool:
-    return cells.to_pylist() == [str(number) for number in range(1, len(cells) + 1)]
+def _are_row_names(cells: pa.Array, starts: Collection[int] = (1,)) -> bool:
+    return any(cells.to_pylist() == [str(start + row) for row in range(len(cells))] for start in starts)
 
 
 def _ends_in_gaps(grid: Grid, rows: Ints, width: int) -> bool:

@@ -3,15 +3,18 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distcar.arrays import Bools, Floats
-from distcar.data.reading.marks import BOUND, MISSING, SUPPRESSED
+from distcar.arrays import Bools, Floats, Ints
+from distcar.data.reading.marks import FLAG_LETTERS, Bound, is_gap, is_suppressed, read_bound
 
 SAMPLED_CELLS = 200
+MOST_BOTTOM_CODES = 2
+FEWEST_ABOVE_A_CODE = 2
 
 _EXPONENT = r"([eE][+-]?\d+)?"
 _GRAMMAR = {
@@ -19,6 +22,7 @@ _GRAMMAR = {
     ",": rf"^[+-]?((\d+|[1-9]\d{{0,2}}(\.\d{{3}})+)(,\d+)?|,\d+){_EXPONENT}$",
 }
 _BARE = rf"^[+-]?[\d.,]*\d\.?{_EXPONENT}$"
+_MINUS_LAST = re.compile(r"[\d.,]*\d-")
 _CURRENCY = r"[£$€¥₹]|US\$|R\$|kr\.?|GBP|USD|EUR|CHF"
 # Minus signs, and the full-width forms of East Asian keyboards.
 _PLAIN_CHARACTERS = {0x2212: "-", 0x2013: "-", **{code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}}
@@ -26,16 +30,35 @@ _DRESSED = re.compile(
     rf"""'?(?P<sign>[+-]?)\s*(?P<before>{_CURRENCY})?\s*(?P<inner_sign>[+-]?)
     (?P<number>[0-9]{{1,3}}([\s'\u2019][0-9]{{3}})+([.,][0-9]+)?|[0-9.,]*[0-9]\.?{_EXPONENT})
     (?P<last_sign>-?)\s*(?P<after>%|{_CURRENCY})?
-    \s*(?P<flag>[*†‡]+|\[[a-z]\]|\[note\s?\d+\]|\(Unreliable\))?""",
+    (?P<flag>\s*([*†‡¹²³⁴⁵⁶⁷⁸⁹ᵉᵖʳ]+|\[([a-z]|(note\s?)?\d\d?)\]|\(([a-z]|\d\d?|Unreliable)\)|[Eepr])
+    |\s+[{FLAG_LETTERS}]{{1,4}})?""",
     re.VERBOSE,
 )
+
+
+class Withheld(NamedTuple):
+    """Which cells were marked as suppressed, and what the value of a cell like `<5` or `250,000+` is strictly below
+    or above (else NaN)."""
+
+    marked: Bools
+    below: Floats
+    above: Floats
+
+    @classmethod
+    def nothing(cls, rows: int) -> "Withheld":
+        return cls(np.zeros(rows, dtype=bool), np.full(rows, np.nan), np.full(rows, np.nan))
+
+    @property
+    def bounded(self) -> Bools:
+        return np.isfinite(self.below) | np.isfinite(self.above)
 
 
 @dataclass
 class NumberColumn:
     """What a column's cells could mean. `readings` has the values under each decimal mark that fits every cell.
 
-    `strays` are the cells that are neither numbers nor known marks; `marks` counts the known ones.
+    `strays` are the cells that are neither numbers nor known marks; `marks` counts the known ones. `minus_last` are
+    cells such as `2,500-`, which may be bounds or negative. `suppressed` and `bounds` go by the cells' `codes`.
     """
 
     readings: dict[str, Floats]
@@ -46,17 +69,42 @@ class NumberColumn:
     marks: dict[str, int] = field(default_factory=dict)
     units: set[str] = field(default_factory=set)
     flagged: int = 0
-    suppressed: Bools | None = None
-    below: Floats | None = None
+    zeros: dict[str, int] = field(default_factory=dict)
+    minus_last: list[str] = field(default_factory=list)
+    codes: Ints | None = None
+    suppressed: list[int] = field(default_factory=list)
+    bounds: dict[int, Bound] = field(default_factory=dict)
 
     @property
     def is_ambiguous(self) -> bool:
         return len(self.readings) == 2 and bool(self.example)
 
+    def withheld(self, mark: str, *, is_sure: bool) -> Withheld | None:
+        """Unless the decimal `mark` is sure, a bound such as 2,500 is read in the way that suits the column."""
+        if self.codes is None or not (self.suppressed or self.bounds):
+            return None
+        found, values = Withheld.nothing(self.codes.max() + 1), self.readings[mark]
+        lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
+        for code, bound in self.bounds.items():
+            readings = _readings(bound.number)
+            if (is_sure or self.example or np.isnan(lowest)) and (mark in readings or len(readings) > 1):
+                value = readings["." if np.isnan(lowest) and not is_sure and "." in readings else mark]
+            else:
+                end = np.arcsinh(highest if bound.is_lower else lowest)
+                value = min(readings.values(), key=lambda reading: abs(np.arcsinh(reading) - end))
+            if bound.inclusive:
+                value = float(np.nextafter(value, -np.inf if bound.is_lower else np.inf))
+            (found.above if bound.is_lower else found.below)[code] = value
+        found.marked[self.suppressed] = True
+        return Withheld(
+            (found.marked | np.isfinite(found.below))[self.codes], found.below[self.codes], found.above[self.codes]
+        )
 
-def read_numbers(cells: pa.Array, missing: Collection[str]) -> NumberColumn | None:
+
+def read_numbers(cells: pa.Array, missing: Collection[str] = (), zero: Collection[str] = ()) -> NumberColumn | None:
     """None if the column is text. `cells` are trimmed, and null where empty."""
-    return (None if missing else _read_plain(cells)) or _read_dressed(cells, {mark.casefold() for mark in missing})
+    folded = [{mark.casefold() for mark in marks} for marks in (missing, zero)]
+    return (None if missing or zero else _read_plain(cells)) or _read_dressed(cells, *folded)
 
 
 def _read_plain(cells: pa.Array) -> NumberColumn | None:
@@ -74,29 +122,30 @@ def _read_plain(cells: pa.Array) -> NumberColumn | None:
     return None if could_be_grouped else NumberColumn({".": values}, example=".")
 
 
-def _read_dressed(cells: pa.Array, missing: set[str]) -> NumberColumn | None:
+def _read_dressed(cells: pa.Array, missing: set[str], zero: set[str]) -> NumberColumn | None:
     coded = cells.fill_null("").dictionary_encode()
     codes, texts = coded.indices.to_numpy(), coded.dictionary.to_pylist()
     counts = np.bincount(codes, minlength=len(texts))
     is_bare = _matches(coded.dictionary, _BARE)
-    if missing:
-        is_bare &= np.array([text.casefold() not in missing for text in texts], dtype=bool)
+    if listed := missing | zero:
+        is_bare &= np.array([text.casefold() not in listed for text in texts], dtype=bool)
     if not is_bare.any() and len(texts) > SAMPLED_CELLS and not any(map(_undress, texts[:SAMPLED_CELLS])):
         return None
 
-    column = NumberColumn({})
+    column, bottom_codes = NumberColumn({}, codes=codes), _bottom_codes(texts, is_bare)
     bare: list[str | None] = list(texts)
-    suppressed, below = np.zeros(len(texts), dtype=bool), np.full(len(texts), np.nan)
     is_number, has_unit = is_bare.copy(), np.zeros(len(texts), dtype=bool)
-    for index in np.flatnonzero(~is_bare):
+    for index in np.flatnonzero(~is_bare).tolist():
         text, bare[index] = texts[index], None
-        folded, bound = text.casefold(), BOUND.fullmatch(text)
-        if folded in missing or folded in MISSING or folded in SUPPRESSED or bound:
+        folded = text.casefold()
+        column.minus_last += [text] if folded not in listed and _MINUS_LAST.fullmatch(text) else []
+        if folded in zero:
+            bare[index], is_number[index], column.zeros[text] = "0", True, int(counts[index])
+        elif folded in missing or is_gap(text) or folded.lstrip("+-") in ("inf", "infinity"):
             column.marks[text] = int(counts[index])
-            below[index] = _upper_bound(bound)
-            suppressed[index] = folded in SUPPRESSED or np.isfinite(below[index])
-        elif folded.lstrip("+-") in ("inf", "infinity"):
-            column.marks[text] = int(counts[index])
+            column.suppressed += [index] if is_suppressed(text) else []
+        elif (bound := bottom_codes.get(text) or read_bound(text)) and _readings(bound.number):
+            column.marks[text], column.bounds[index] = int(counts[index]), bound
         elif dressed := _undress(text):
             bare[index], unit, flagged = dressed
             is_number[index], has_unit[index] = True, bool(unit)
@@ -121,7 +170,9 @@ def _read_dressed(cells: pa.Array, missing: set[str]) -> NumberColumn | None:
         and counts[readable].sum() <= stray_cells
     ):
         return None
-    if not readable.any() and any(mark.isalpha() and len(mark) == 1 for mark in column.marks):
+    # Letters alone are categories, and so are bounds on both sides, such as "under 65" and "65+".
+    sides = {bound.is_lower for bound in column.bounds.values()}
+    if not readable.any() and (len(sides) == 2 or any(mark.isalpha() and len(mark) == 1 for mark in column.marks)):
         return None
     for mark, other in (".,", ",."):
         if fits[mark][readable].all():
@@ -141,8 +192,6 @@ def _read_dressed(cells: pa.Array, missing: set[str]) -> NumberColumn | None:
         column.example = texts[int(has_mark.argmax())]
         column.has_commas = bool(_matches(numbers, ",").any())
         column.looks_grouped = _looks_grouped(numbers, has_mark, readable, column.units)
-    if suppressed.any():
-        column.suppressed, column.below = suppressed[codes], below[codes]
     return column
 
 
@@ -159,12 +208,26 @@ def _undress(text: str) -> tuple[str, str, bool] | None:
     return number, found["before"] or found["after"] or "", bool(found["flag"])
 
 
-def _upper_bound(bound: re.Match[str] | None) -> float:
-    """What the value is strictly below."""
-    if bound is None or bound["sign"][0] in ">\u2265" or re.search(r"^[1-9]\d*[.,]\d{3}$", bound["number"]):
-        return np.nan
-    value = float(bound["number"].replace(",", "."))
-    return value if bound["sign"] == "<" else float(np.nextafter(value, np.inf))
+def _readings(number: str) -> dict[str, float]:
+    return {
+        mark: float(number.replace(other, "").replace(mark, "."))
+        for mark, other in (".,", ",.")
+        if re.match(_GRAMMAR[mark], number)
+    }
+
+
+def _bottom_codes(texts: list[str], is_bare: Bools) -> dict[str, Bound]:
+    """The Census Bureau writes `2,500-` for 2,500 or less, and an accountant for minus 2,500. A code is one number,
+    or two over the years, that is lower than nearly all the others."""
+    coded = [texts[index] for index in np.flatnonzero(~is_bare) if _MINUS_LAST.fullmatch(texts[index])]
+    if not 0 < len(coded) <= MOST_BOTTOM_CODES:
+        return {}
+    others = [max(found.values()) for index in np.flatnonzero(is_bare) if (found := _readings(texts[index]))]
+    if 0 < len(others) < FEWEST_ABOVE_A_CODE or min(others, default=0) < 0:
+        return {}
+    low = np.quantile(others, 0.05, method="higher") if others else np.inf
+    are_low = all(min(_readings(text[:-1]).values(), default=np.inf) <= low for text in coded)
+    return {text: Bound(text[:-1], is_lower=False, inclusive=True) for text in coded} if are_low else {}
 
 
 def _looks_grouped(numbers: pa.Array, has_mark: Bools, readable: Bools, units: set[str]) -> bool:

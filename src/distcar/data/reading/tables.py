@@ -15,7 +15,8 @@ from distcar.arrays import Bools, Ints
 from distcar.data.names import find_column
 from distcar.data.reading.files import InputFile
 from distcar.data.reading.geographic import Shapes, read_geographic, shapes_from_wkb
-from distcar.data.reading.layout import Grid, find_table, tidy_heading
+from distcar.data.reading.headings import names_wanted, tidy_heading
+from distcar.data.reading.layout import Grid, find_table
 from distcar.data.reading.text import decode, delimited_rows
 from distcar.data.reading.workbook import sheet_rows
 from distcar.errors import InputError, some_of
@@ -54,7 +55,7 @@ def read_raw(file: InputFile, spec: TableSpec) -> RawTable:
             rows, separator = delimited_rows(file, decode(file, spec.encoding, notes), spec.separator, notes)
         else:
             rows = sheet_rows(file, spec.sheet, spec.decimal, notes)
-        headings, cells = find_table(Grid(rows, file), file, spec.header_row, notes)
+        headings, cells = find_table(Grid(rows, file), file, spec.header_row, notes, names_wanted(spec))
         columns = [pd.Series(pd.arrays.ArrowExtensionArray(column)) for column in cells]
     else:
         frame, shapes = _read_parquet(file) if file.format == "parquet" else read_geographic(file, spec, notes)

@@ -1,0 +1,106 @@
+"""Codes that hold other codes, as 01000 holds 01001, and AT holds AT11."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from distcar.arrays import Bools, Floats
+from distcar.data.reading.sums import MOST_OF_THE_TABLE
+
+FEWEST_MEMBERS = 8
+# A total may fall a little short of its members' sum, where each was estimated or rounded apart.
+AT_LEAST_THE_SUM = 0.98
+MOST_PARENTS_AGREE = 0.8
+LONGEST_CODE = 20
+
+_SUMMARY_LEVEL = re.compile(r"^\d{3}[0-9A-Z]{4}US")
+
+# Each parent's row, and the rows whose codes it holds.
+Families = dict[int, list[int]]
+
+
+def parents_by_code(column: np.ndarray, numbers: Sequence[Floats]) -> tuple[list[int], bool]:
+    """The rows whose codes hold most of the others, and whether their sizes in some column confirm it.
+
+    The table may lack some members, so a parent need only be as large as their sum.
+    """
+    doubtful: list[int] = []
+    for families in _ways_of_nesting(column):
+        parts = {row: [one for one in family if one not in families] for row, family in families.items()}
+        members = {member for family in parts.values() for member in family}
+        if len(members) < max(FEWEST_MEMBERS, MOST_OF_THE_TABLE * (len(column) - len(families))):
+            continue
+        judged = {row: family for row, family in parts.items() if len(family) > 2}
+        for values in numbers:
+            verdicts = [outweighs(values, row, family) for row, family in judged.items() if not np.isnan(values[row])]
+            if verdicts and np.mean(verdicts) >= MOST_PARENTS_AGREE:
+                return sorted(families), len(families) > 1 or not _count_up(column)
+        # One such code may just be the first of a series.
+        if not doubtful and len(judged) > 1 and all(_lie_within(values, judged) for values in numbers):
+            doubtful = sorted(families)
+    return doubtful, False
+
+
+def bare_codes(column: np.ndarray) -> np.ndarray:
+    """Without a Census summary level or a Eurostat unit, and with the zero that a spreadsheet strips."""
+    codes = [_SUMMARY_LEVEL.sub("", code).rpartition(",")[2][:LONGEST_CODE] for code in column]
+    lengths = {len(code) for code in codes if code != "0"}
+    if lengths and min(lengths) >= max(4, max(lengths) - 1) and all(map(str.isdecimal, codes)):
+        codes = [code.zfill(max(lengths)) for code in codes]
+    return np.array(codes, dtype=object)
+
+
+def outweighs(values: Floats, row: int, members: Bools | Sequence[int]) -> bool:
+    parts = values[members]
+    parts = parts[~np.isnan(parts)]
+    return bool((parts > 0).sum() > 2 and parts.min() >= 0 and values[row] >= AT_LEAST_THE_SUM * parts.sum())
+
+
+def _count_up(column: np.ndarray) -> bool:
+    """Whether the codes end in 0, 1, 2 and so on without a gap, so that the first may be an area like the rest."""
+    ends = {int(found[0]) for code in column if (found := re.search(r"\d{1,9}$", code))}
+    return len(ends) == len(column) == max(ends, default=0) - min(ends, default=0) + 1
+
+
+def _lie_within(values: Floats, families: Families) -> bool:
+    """A region's rate is an average of its areas', where the capital with a round postal code is an extreme."""
+    outside = [abs(np.sign(values[family] - values[row]).sum()) == len(family) for row, family in families.items()]
+    return bool(np.mean(outside) < 1 - MOST_PARENTS_AGREE)
+
+
+def _ways_of_nesting(column: np.ndarray) -> Iterator[Families]:
+    """The widest first, since 01000 also ends as 01100 does."""
+    codes = bare_codes(column)
+    yield {row: list(range(len(codes))) for row in np.flatnonzero(codes == "0" * len(max(codes, key=len)))[:1].tolist()}
+    yield from (_ending_in_zeros(codes, zeros) for zeros in (5, 4, 3, 2))
+    yield _beginning_others(codes, column)
+
+
+def _ending_in_zeros(codes: np.ndarray, zeros: int) -> Families:
+    ends = [row for row, code in enumerate(codes) if code.endswith("0" * zeros)]
+    if not ends or len(ends) > len(codes) / 3:
+        return {}
+    by_stem = defaultdict(list)
+    for row, code in enumerate(codes):
+        by_stem[code[:-zeros]].append(row)
+    # Serial numbers come to 1000 by way of 999.
+    if sum(code.endswith("9" * zeros) for code in codes) >= max(1, (len(ends) - 1) / 2):
+        return {}
+    families = {row: by_stem[codes[row][:-zeros]] for row in ends if len(by_stem[codes[row][:-zeros]]) > 1}
+    return families
+
+
+def _beginning_others(codes: np.ndarray, given: np.ndarray) -> Families:
+    lengths = sorted(set(map(len, codes)))
+    row_of = {code: row for row, code in enumerate(codes) if given[row]} if len(lengths) > 1 else {}
+    families = defaultdict(list)
+    for row, code in enumerate(codes if row_of else ()):
+        for length in lengths[: lengths.index(len(code))]:
+            if code[:length] in row_of:
+                families[row_of[code[:length]]].append(row)
+    # Serial numbers begin each other too, as A1 does A10.
+    serials = {re.sub(r"[1-9]\d*$", "#", code) for code in codes} if families else set()
+    is_serial = len(serials - {"0"}) == 1 and lengths[-1] - lengths[0] == len(lengths) - 1
+    return {} if is_serial else dict(families)

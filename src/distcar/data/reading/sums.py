@@ -1,0 +1,144 @@
+"""Rows that are the sum of other rows, found by arithmetic alone.
+
+Among thousands of counts some add up by chance, so each sum comes with the chance of that. Sums are believed if that
+chance is tiny, or if together they account for most of the table.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from distcar.arrays import Floats, Ints
+
+FEWEST_ROWS = 5
+# A sum of a few small counts matches another count far too often.
+SMALLEST_MEAN_PART = 10
+# Separately rounded estimates, and totals that take in a few suppressed cells, are this near to the sum.
+NEARLY = 0.005
+LARGEST_PART = 0.98
+MOST_OF_THE_TABLE = 0.7
+UNLIKELY = 1e-3
+VERY_UNLIKELY = 1e-5
+# For one sum that no other supports.
+ALL_BUT_IMPOSSIBLE = 1e-7
+MOST_DECIMALS = 6
+
+
+class Amount(NamedTuple):
+    """A column that could be added up, with 0 for a gap. `step` is the unit that its values are rounded to."""
+
+    values: Floats
+    step: float
+
+
+def amounts_among(columns: Iterable[Floats]) -> list[Amount]:
+    """The columns that are never negative and have many values, leaving out any multiple of an earlier one."""
+    found: list[Amount] = []
+    for column in columns:
+        values = np.nan_to_num(column)
+        if len(values) < FEWEST_ROWS or values.min() < 0 or len(pd.unique(values[:2000])) < min(len(values) / 2, 50):
+            continue
+        shares = values[:200] / values.sum()
+        if not any(np.allclose(shares, other[:200] / other.sum(), rtol=1e-3, atol=0) for other, _ in found):
+            found.append(Amount(values, _step(values)))
+    return found
+
+
+def sums_of_runs(amounts: Sequence[Amount]) -> list[int]:
+    """The rows that are the sum of those just after them, or just before."""
+    if not amounts:
+        return []
+    rows = len(amounts[0].values)
+    backwards = [Amount(values[::-1], step) for values, step in amounts]
+    return _leading_sums(amounts) or [rows - 1 - row for row in _leading_sums(backwards)]
+
+
+def sums_of_groups(amounts: Sequence[Amount], groups: Ints) -> tuple[list[int], list[int]]:
+    """The rows that are the sum of the rest of their group: those that are surely so, and those that nearly are."""
+    sizes = np.bincount(groups)
+    sure: set[int] = set()
+    nearly: set[int] = set()
+    exact: dict[int, list[float]] = defaultdict(list)
+    for values, step in amounts:
+        top = np.zeros(len(sizes))
+        np.maximum.at(top, groups, values)
+        miss = np.abs(np.bincount(groups, values) - 2 * top)
+        close = (sizes > 2) & (miss <= NEARLY * top) & (top >= SMALLEST_MEAN_PART * step * np.sqrt(sizes))
+        # Two giants of a size are not a total and its parts.
+        close &= (np.bincount(groups, values > 0) > 2) & (np.bincount(groups, values > LARGEST_PART * top[groups]) == 1)
+        rows = np.flatnonzero(close[groups] & (values == top[groups]))
+        chances = (2 * miss + step)[groups[rows]] / values[rows]
+        for row, chance in zip(
+            rows[miss[groups[rows]] <= step].tolist(), chances[miss[groups[rows]] <= step], strict=True
+        ):
+            exact[row].append(chance)
+        if sizes[close].sum() >= MOST_OF_THE_TABLE * len(groups):
+            limit = UNLIKELY if (miss[close] <= step).all() else VERY_UNLIKELY
+            (sure if np.log(chances).sum() < np.log(limit) else nearly).update(rows.tolist())
+            sure.update(_twins(values, groups, sizes, rows))
+    sure.update(row for row, each in exact.items() if _is_beyond_chance(each, len(sizes), len(amounts)))
+    return sorted(sure), sorted(nearly - sure)
+
+
+def _is_beyond_chance(chances: list[float], tries: int, columns: int) -> bool:
+    """For a sum that holds in several of the columns."""
+    return len(chances) > 1 and tries * math.comb(columns, len(chances)) * math.prod(chances) < ALL_BUT_IMPOSSIBLE
+
+
+def _step(values: Floats) -> float:
+    for decimals in range(MOST_DECIMALS):
+        scaled = values * 10**decimals
+        if scaled.max() < 2**53 and np.allclose(scaled, np.round(scaled), rtol=1e-12, atol=1e-9):
+            return float(np.gcd.reduce(np.round(scaled).astype(np.int64))) / 10**decimals
+    return max(10.0**-MOST_DECIMALS, 1e-12 * values.sum())
+
+
+def _leading_sums(amounts: Sequence[Amount]) -> list[int]:
+    rows, found = len(amounts[0].values), set[int]()
+    chances: dict[tuple[int, int], list[float]] = defaultdict(list)
+    for amount in amounts:
+        runs, reached = [], 0
+        for total, end, chance in _runs(amount):
+            chances[total, end].append(chance)
+            if total >= reached:
+                runs.append((total, end, chance))
+                reached = end
+        covered = sum(end - total for total, end, _ in runs)
+        by_chance = sum(np.log(min(1.0, chance * rows / len(runs))) for _, _, chance in runs)
+        if len(runs) > 1 and covered >= MOST_OF_THE_TABLE * rows and by_chance < np.log(UNLIKELY):
+            found.update(total for total, _, _ in runs)
+    found.update(total for (total, _), each in chances.items() if _is_beyond_chance(each, rows, len(amounts)))
+    return sorted(found)
+
+
+def _runs(amount: Amount) -> Iterator[tuple[int, int, float]]:
+    """Each row that equals the sum of the rows after it up to an end, and the chance of that."""
+    values, step = amount
+    running = np.cumsum(values)
+    # Whole numbers add up exactly. Decimals were each rounded.
+    slack = step * (0.25 if step >= 1 else 2.5)
+    last = np.minimum(np.searchsorted(running, running + values - slack), len(values) - 1)
+    parts = last - np.arange(len(values))
+    adds_up = np.abs(running[last] - running - values) <= slack
+    for row in np.flatnonzero(
+        adds_up & (parts > 1) & (values >= SMALLEST_MEAN_PART * step * np.sqrt(np.abs(parts)))
+    ).tolist():
+        if values[row + 1] != values[last[row]] and values[last[row]] < values[row]:
+            # Prices are mostly round, though not all of them are.
+            unit = _step(values[row : min(last[row], row + 20) + 1])
+            yield row, int(last[row]) + 1, float(parts[row] * max(unit, 2 * slack) / values[row])
+
+
+def _twins(values: Floats, groups: Ints, sizes: Ints, totals: Ints) -> list[int]:
+    """A region of one area, such as the District of Columbia, repeats it. The total stands where the others do."""
+    if len(totals) < 3:
+        return []
+    first = np.unique(groups, return_index=True)[1]
+    leads = np.isin(totals, first).mean() > 0.5
+    paired = np.flatnonzero(sizes[groups] == 2)
+    pairs = paired[np.argsort(groups[paired], kind="stable")].reshape(-1, 2)
+    return pairs[(values[pairs[:, 0]] == values[pairs[:, 1]]) & (values[pairs[:, 0]] > 0), 0 if leads else 1].tolist()
