@@ -79,6 +79,7 @@ def score(data: Path, seed: int, family: str, effect: str, model: str, dataset: 
     return {
         "observed": inside[~hidden].mean(),
         "hidden": inside[hidden].mean(),
+        "smallest": inside[table["population_2020"].rank(pct=True) <= 0.2].mean(),
         "states": by_state.between(states["lower"], states["upper"]).mean(),
         "error": np.sqrt(squares.mean() / table["truth"].var()),
         "hidden error": np.sqrt(squares[hidden].mean() / table["truth"].var()),
@@ -88,6 +89,7 @@ def score(data: Path, seed: int, family: str, effect: str, model: str, dataset: 
 def main() -> None:
     parser = study_arguments(__doc__, "small-areas")
     parser.add_argument("--datasets", type=int, default=8)
+    parser.set_defaults(seed=2)
     args = parser.parse_args()
     tasks = (
         {"seed": args.seed, "family": family, "effect": effect, "model": model, "dataset": dataset}
@@ -97,10 +99,18 @@ def main() -> None:
     scores = run_tasks(args.journal, tasks, lambda **task: score(args.data, **task))
     means = scores.groupby(["family", "effect", "model"], sort=False).mean().iloc[:, 2:]
     rows = [
-        [family, effect, f"`{model}`", *(f"{share:.1%}" for share in row.iloc[:3]), *(f"{e:.3f}" for e in row.iloc[3:])]
+        [family, effect, f"`{model}`", *(f"{share:.1%}" for share in row.iloc[:4]), *(f"{e:.3f}" for e in row.iloc[4:])]
         for (family, effect, model), row in means.iterrows()
     ]
-    headings = ["family", "covariates' effect", "model", "observed counties", "hidden counties", "states"]
+    headings = [
+        "family",
+        "covariates' effect",
+        "model",
+        "observed counties",
+        "hidden counties",
+        "smallest fifth",
+        "states",
+    ]
     publish([markdown([*headings, "error, all", "error, hidden"], rows, text=3)], args.write, first=-3)
 
 

@@ -10,8 +10,8 @@ from distcar.graph.adjacency import Graph
 def write_gal(path: Path, graph: Graph, ids: Iterable[str]) -> None:
     """The format splits on white space, so an id that holds any is written in double quotes."""
     names = ['"' + name.replace('"', '""') + '"' if re.search(r'[\s"]', name) else name for name in ids]
-    starts, neighbours = graph.adjacency.indptr.tolist(), graph.adjacency.indices.tolist()
+    starts, neighbours = graph.adjacency.indptr.tolist(), [names[row] for row in graph.adjacency.indices.tolist()]
     with path.open("w", encoding="utf-8", newline="\n") as file:
         file.write(f"{len(names)}\n")
         for name, start, end in zip(names, starts[:-1], starts[1:], strict=True):
-            file.write(f"{name} {end - start}\n{' '.join(names[row] for row in neighbours[start:end])}\n")
+            file.write(f"{name} {end - start}\n{' '.join(neighbours[start:end])}\n")

@@ -49,7 +49,7 @@ class Layout:
         held = self.design.held_matrix @ np.array([at[name] for name in self.design.held_by])
         return self.model.offset + self.design.origin + held
 
-    def independent_variances(self, at: Values) -> dict[str, float]:
+    def independent_variances(self, at: Values) -> dict[str, Floats | float]:
         variances = ((term.name, term.independent_variance(at)) for term in self.model.terms)
         return {name: variance for name, variance in variances if variance is not None}
 
@@ -203,7 +203,7 @@ class Conditional:
             name, variance = parts.pop(0)
             share = (variance * self._site_weights / (1 + self._site_weights * remaining))[:, None]
             for_part = for_rows if len(parts) == len(self._own_variances) - 1 else normals(size)
-            own = share * residual + np.sqrt(variance * (1 - share)) * for_part
+            own = share * residual + np.sqrt(np.reshape(variance, (-1, 1)) * (1 - share)) * for_part
             residual -= own
             drawn[name] = drawn.get(name, 0.0) + own
         if PREDICTOR in wanted:

@@ -26,7 +26,7 @@ class Linearised:
         for term in (term for term in model.terms if term.name in without):
             # A Berkson term's error stays when its column goes.
             if variance := term.independent_variance(self._at):
-                terms.append(Independent(term.name, model.size, variance**0.5))
+                terms.append(Independent(term.name, model.size, float(variance) ** 0.5))
         self._layout = Layout(replace(model, terms=tuple(terms)))
         self._conditional = Conditional(self._layout, self._at, self._sites)
 

@@ -109,6 +109,11 @@ def estimate_paragraphs(contents: Contents) -> list[str]:
     parts = [f"linear terms in {listing(spec['covariates'])}"] * bool(spec["covariates"])
     parts += ["a slope on a random forest's prediction from those covariates"] * forest
     model = [*outcome_sentences(contents), *predictor_sentences(contents, parts)]
+    if sized := [f"{short(fit['size_sd'])} for {fit['outcome']}" for fit in fits if "size_sd" in fit]:
+        model.append(
+            "To let small areas depart further from the model, each area had another independent effect, of variance "
+            f"s² / (1 + 4 size / median size), with s estimated from a first fit: {listing(sized)}."
+        )
     if spec["covariates"]:
         model.append("Any missing covariates were imputed from similar areas.")
     if forest:

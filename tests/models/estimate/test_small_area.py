@@ -183,3 +183,10 @@ def test_it_can_be_cloned_summed_up_and_drawn():
     model = clone(SmallArea(outcome="positive", trials="tested", id="area", coords=["east", "north"], region="state"))
     assert "the proportion of positive in 100 areas" in model.fit(frame).summary()
     assert {"raw-map", "estimate-map", "shrinkage", "precision", "regions"} <= set(distcar.plot(model, frame))
+
+
+def test_overdispersion_takes_the_place_of_the_independent_part_unless_rho_is_given_a_prior():
+    frame, graph = outcomes()
+    default, both = (fit(frame, graph, family="negative-binomial", prior=prior) for prior in ((), "rho=beta(1,1)"))
+    assert "rho" in set(both.parameters_["name"]) - set(default.parameters_["name"])
+    assert [any("taken as overdispersion" in note for note in one.notes_) for one in (default, both)] == [True, False]

@@ -1,7 +1,7 @@
 """Small-area estimates and disease maps: each area's underlying level, with the noise of small numbers taken out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
@@ -14,14 +14,17 @@ from distcar.data.assembly.study import Study
 from distcar.errors import InputError
 from distcar.graph import Graph
 from distcar.models.estimate.forest import CovariateForest, learn_forest
+from distcar.models.estimate.size_effect import FEWEST_AREAS, SizeEffect
 from distcar.models.estimate.tables import MappingProblem, tabulate
 from distcar.models.parts.aggregates import draws_for
 from distcar.models.parts.covariates import Covariates, coefficient_sd, read_covariates
+from distcar.models.parts.engines import fit_posterior
 from distcar.models.parts.outcome import Outcome
 from distcar.models.parts.outcome_estimator import OutcomeEstimator, listed
 from distcar.models.parts.outcome_fit import OutcomeFit
 from distcar.posterior.conditional import PREDICTOR
 from distcar.posterior.model import LatentModel
+from distcar.posterior.result import FitOptions, Start
 from distcar.spec.estimate import DEFAULT_PER, EstimateModel, check_per
 from distcar.spec.outcome import Trees
 
@@ -61,6 +64,9 @@ class SmallArea(OutcomeEstimator[MappingProblem]):
         effects, unused = self._area_effects(
             study, graph or study.geography.any_neighbourhood(self.neighbours), outcome
         )
+        # Overdispersion and BYM2's independent part cannot be told apart, and a share of each widens every interval.
+        learns_noise = bool(LatentModel(outcome.likelihood).hyperparameters())
+        effects = replace(effects, intrinsic=learns_noise and effects.panel is None and "rho" not in self._priors)
         terms = (*effects.random_effects, linear, *effects.component_levels)
         model = LatentModel(outcome.likelihood, terms, intercept_sd=coefficient_sd(self._priors, "intercept"))
 
@@ -73,6 +79,11 @@ class SmallArea(OutcomeEstimator[MappingProblem]):
             notes.append(
                 f"With no standard errors, whatever part of '{outcome.name}' an area does not share with its "
                 "neighbours, region or covariates is taken as noise. If the errors are known, give them with --se."
+            )
+        elif effects.intrinsic and effects.graph is not None and self.spatial == "bym2":
+            notes.append(
+                f"Whatever part of '{outcome.name}' an area does not share with its neighbours, region or covariates "
+                "is taken as overdispersion, and smoothed away. To count it as real, leave out --family."
             )
         problem = MappingProblem(
             study.ids, outcome, covariates, effects, model, per, weights, self.threshold, tuple(notes)
@@ -89,9 +100,9 @@ class SmallArea(OutcomeEstimator[MappingProblem]):
                     learn_forest, problem.model, problem.covariates.flexible, self.trees, self.seed, compute
                 )
                 forest = compute.step("forest", learn)
-            model = forest.added_to(problem.model)
+            model, start = _with_size_effect(problem, forest.added_to(problem.model), forest.start, compute)
             posterior = self._final_posterior(
-                compute, model, start=forest.start, draws=draws_for(model.size), drawn=(PREDICTOR,)
+                compute, model, start=start, draws=draws_for(model.size), drawn=(PREDICTOR,)
             )
             return tabulate(problem, model, posterior, forest, level=self.level, seed=self.seed)
 
@@ -118,3 +129,16 @@ class SmallArea(OutcomeEstimator[MappingProblem]):
             "unknown size. To count them, give --weight with a column that is filled everywhere."
         )
         return np.nan_to_num(outcome.at_risk), [note] * bool(unknown.any())
+
+
+def _with_size_effect(
+    problem: MappingProblem, model: LatentModel, start: Start | None, compute: Compute
+) -> tuple[LatentModel, Start | None]:
+    """The model, with the effect if a first fit calls for it. A panel, or a map with no covariates, gets none."""
+    sizes = problem.outcome.at_risk
+    is_plain = not problem.covariates.given or problem.effects.panel is not None
+    if sizes is None or is_plain or model.likelihood.informative.sum() < FEWEST_AREAS:
+        return model, start
+    first = fit_posterior(compute, model, FitOptions(start, "mode", marginals=True))
+    effect = SizeEffect.learn(sizes, first)
+    return model if effect is None else model.with_terms(effect), first.start

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from distcar.arrays import Floats
+from distcar.arrays import Floats, Ints
 from distcar.data.reading.ids import Ids
 from distcar.models.estimate.forest import FOREST, CovariateForest
+from distcar.models.estimate.size_effect import SizeEffect
 from distcar.models.parts.aggregates import regional_levels
 from distcar.models.parts.area_effects import AreaEffects
 from distcar.models.parts.covariates import LINEAR, Covariates
@@ -87,6 +88,8 @@ def tabulate(
     for key, table in tables.items():
         table.insert(table.shape[1] if key == "parameters" else 0, "outcome", name)
     diagnostics: dict[str, Any] = {**fit, "measure": problem.measure, "settings": forest.settings}
+    if isinstance(last := model.terms[-1], SizeEffect):
+        diagnostics["size_sd"] = last.sd
     warnings = family_warnings(likelihood, posterior, (seed, CHECKS))
     return OutcomeFit.of(
         name,
@@ -123,7 +126,14 @@ def _ranks(draws: Floats, level: float) -> dict[str, np.ndarray]:
     size, count = draws.shape
     ranks, places = np.empty((count, size), dtype=np.int32), np.arange(1, size + 1)
     for ranked, drawn in zip(ranks, draws.T, strict=True):
-        ranked[np.argsort(-drawn)] = places
-    ordered = np.sort(np.ascontiguousarray(ranks.T), axis=1)
+        ranked[_descending(drawn)] = places
+    ordered = np.ascontiguousarray(ranks.T)
+    ordered.sort(axis=1)
     shares = {"rank": 0.5, "rank_lower": (1 - level) / 2, "rank_upper": (1 + level) / 2}
     return {name: ordered[:, round(share * (count - 1))].astype(int) for name, share in shares.items()}
+
+
+def _descending(values: Floats) -> Ints:
+    """The order, to a billionth of the range. NumPy sorts 16-bit keys by radix, far quicker than it sorts floats."""
+    keys = ((values.max() - values) * (2.0**31 / (np.ptp(values) or 1.0))).astype(np.uint32)
+    return np.lexsort([keys.astype(np.uint16), (keys >> 16).astype(np.uint16)])

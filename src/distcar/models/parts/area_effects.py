@@ -43,6 +43,7 @@ class AreaEffects:
     priors: Mapping[str, Prior]
     patches: Ints | None = None
     panel: Panel | None = None
+    intrinsic: bool = False
 
     @property
     def areas(self) -> Ints:
@@ -73,7 +74,7 @@ class AreaEffects:
         if self.graph is None:
             size = len(self.areas) if self.panel is None else self.panel.size
             return () if is_noise else (Independent(AREA, size, self._prior("sd", WIDE_HALF_NORMAL), nodes),)
-        field = Leroux if self.spatial == "leroux" else Intrinsic if is_noise else Bym2
+        field = Leroux if self.spatial == "leroux" else Intrinsic if is_noise or self.intrinsic else Bym2
         priors = self._prior("sd", field.sd_prior), self.priors.get("rho", field.rho_prior)
         return (field(self.graph.adjacency, *priors, nodes),)
 

@@ -137,7 +137,7 @@ class Term:
         """The term's effect is the sum of these, which have the same nodes, and of any independent part."""
         return ()
 
-    def independent_variance(self, at: Values) -> float | None:
+    def independent_variance(self, at: Values) -> Floats | float | None:
         """The variance of a part that each row has to itself, or None if there is no such part."""
         return None
 
