@@ -78,7 +78,7 @@ class AreaEffects:
         priors = self._prior("sd", field.sd_prior), self.priors.get("rho", field.rho_prior)
         return (field(self.graph.adjacency, *priors, nodes),)
 
-    def _levels(self) -> dict[str, Ints]:
+    def levels(self) -> dict[str, Ints]:
         """Each area's region and patch. With one, or one for each area, there is nothing for a level to add."""
         found = {REGION: None if self.regions is None else self.regions.of_area, PATCH: self.patches}
         return {name: own for name, own in found.items() if own is not None and 0 < own.max() < len(own) - 1}
@@ -90,7 +90,7 @@ class AreaEffects:
         if self._is_autoregressive:
             return in_time
         prior = self._prior("region", REGION_PRIOR)
-        levels = (Independent(name, own.max() + 1, prior, own[self.areas]) for name, own in self._levels().items())
+        levels = (Independent(name, own.max() + 1, prior, own[self.areas]) for name, own in self.levels().items())
         return *self._main_effect(), *levels, *in_time
 
     @property
@@ -104,7 +104,7 @@ class AreaEffects:
         """
         if self._is_autoregressive:
             prior, guess = self._prior("region", REGION_PRIOR), self.likelihood.unit / 10
-            indicators = {name: np.eye(own.max() + 1)[own[self.areas]] for name, own in self._levels().items()}
+            indicators = {name: np.eye(own.max() + 1)[own[self.areas]] for name, own in self.levels().items()}
             return tuple(Penalised(name, columns, guess, prior) for name, columns in indicators.items())
         if self.graph is None or self.spatial == "leroux":
             return ()
