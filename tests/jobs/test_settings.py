@@ -30,7 +30,7 @@ def test_paths_are_relative_to_the_job_file(tmp_path):
     [
         ("table = a.csv", r"job.toml is not valid TOML.*line 1"),
         ("table = 'a.csv'", "needs a 'kind'"),
-        ("table = 'a.csv'\ntarget = 'y'\nmin-node = 5", r"In job.toml: .*Did you mean 'min_node'"),
+        ("table = 'a.csv'\ntarget = 'y'\nmin_nodes = 5", r"In job.toml: .*Did you mean 'min_node'"),
         ("kind = ['erf']", "needs a 'kind'"),
     ],
 )
@@ -38,3 +38,19 @@ def test_a_wrong_job_file_is_explained(tmp_path, text, message):
     (tmp_path / "job.toml").write_text(text)
     with pytest.raises(InputError, match=message):
         read_job_file(tmp_path / "job.toml")
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-be", "utf-8-sig"])
+def test_a_job_file_may_be_saved_by_notepad_and_typed_in_any_case(tmp_path, encoding):
+    text = "Kind = 'Predict'\r\nTABLE = 'É.csv'\r\nID = 'Zone'\r\nTarget = 'Y'\r\nMin-Node = 3\r\n"
+    text += "Model = 'CAR_Forest'\r\n"
+    (path := tmp_path / "job.toml").write_bytes((text + "Merge = 'b, c.csv'\r\nWhere = 'a=x, y'").encode(encoding))
+    spec = read_job_file(path)
+    assert (spec.table, spec.merge) == (str(tmp_path / "É.csv"), [str(tmp_path / "b, c.csv")])
+    assert (spec.id, spec.target, spec.min_node, spec.model, spec.where) == (
+        "Zone",
+        ["Y"],
+        [3],
+        "car-forest",
+        ["a=x, y"],
+    )

@@ -1,5 +1,6 @@
 """`distcar check`: what a job would read and cost."""
 
+from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -29,7 +30,8 @@ def check(job: str) -> None:
 
     prepared = prepare(spec)
     spec, study = prepared.spec, prepared.study
-    say(f"Read {len(study.geography):,} areas and {study.table.shape[1]:,} columns from {study.source}.")
+    files = [study.source, *(PurePath(path).name for path in spec.merge)]
+    say(f"Read {len(study.geography):,} areas and {study.table.shape[1]:,} columns from {some_of(files, 20)}.")
     if study.periods is not None:
         say(_panel(study.periods, len(study.geography)), lead="Panel: ")
     say()

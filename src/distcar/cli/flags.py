@@ -1,14 +1,16 @@
 """A spec's fields as flags, so that the command cannot fall out of step with job files and the service."""
 
-import typing
+import re
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any
 
 import click
 from pydantic.fields import FieldInfo
 
-from distcar.jobs.settings import is_list, split_list
+from distcar.errors import InputError
+from distcar.jobs.settings import is_list, is_split, split_list
 from distcar.spec import FILE_FIELDS, SPEC_KINDS, JobSpec, StudySpec, parse_spec
+from distcar.spec.base import leaves
 
 
 def spec_parameters(kind: str) -> list[click.Parameter]:
@@ -22,11 +24,17 @@ def spec_from_flags(kind: str, flags: Mapping[str, Any]) -> JobSpec:
     """Flags arrive as text, and the spec converts and checks them, so that its wording is the only one."""
     fields = SPEC_KINDS[kind].model_fields
     settings = {
-        name: [item for text in value for item in split_list(text)] if is_list(fields[name]) else value
+        name: [item for text in value for item in split_list(text)] if is_split(name, fields[name]) else value
         for name, value in flags.items()
         if value not in (None, ())
     }
-    return parse_spec({"kind": kind, **settings})
+    try:
+        return parse_spec({"kind": kind, **settings})
+    except InputError as error:
+        texts = (text for name, value in flags.items() if value and is_split(name, fields[name]) for text in value)
+        if worded := next((text for text in texts if re.search(r"^[^\"(]*(\w, \w|\d,000)", text)), None):
+            raise InputError(f"{error} If '{worded}' is one name, put it in inner quotes: '\"{worded}\"'.") from None
+        raise
 
 
 def _option(name: str, field: FieldInfo) -> click.Option:
@@ -34,9 +42,11 @@ def _option(name: str, field: FieldInfo) -> click.Option:
     if field.annotation is bool:
         names = f"--{flag}/--no-{flag}" if field.default else f"--{flag}"
         return click.Option([names, name], is_flag=True, default=field.default, help=field.description)
-    kinds, choices = _leaves(field.annotation)
+    kinds, choices = leaves(field.annotation)
     if name in FILE_FIELDS:
         metavar = "FILE"
+    elif name == "where":
+        metavar = "COL=VALUE"
     elif kinds & {int, float}:
         metavar = "N[,M]" if is_list(field) else "N"
     else:
@@ -53,14 +63,3 @@ def _option(name: str, field: FieldInfo) -> click.Option:
         required=field.is_required(),
         help=" ".join(sentences),
     )
-
-
-def _leaves(annotation: Any) -> tuple[set[Any], list[str]]:
-    """The plain types and the literal choices inside an annotation such as `list[Annotated[int, ...]] | None`."""
-    parts = typing.get_args(annotation)
-    if typing.get_origin(annotation) is Literal:
-        return set(), [str(part) for part in parts]
-    if not parts:
-        return ({annotation} if isinstance(annotation, type) else set()), []
-    inner = [_leaves(part) for part in parts]
-    return {kind for kinds, _ in inner for kind in kinds}, [choice for _, choices in inner for choice in choices]

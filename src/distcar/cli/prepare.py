@@ -69,24 +69,30 @@ def expected(out: Path, overwrite: bool, join: str | None, outcome: list[str], *
 
 
 @prepare.command()
-@_names("--values", "Columns of TABLE to average.", required=True)
+@_names("--values", "Columns, bands or variables of TABLE to average.", required=True)
 @_names("--coords", "The cells' centres, as X,Y or longitude,latitude; not needed for a geographic file.")
 @click.option("--crs", metavar="CRS", help="Reference system of the cells. Default: that of the boundaries.")
 @click.option("--geometry", metavar="FILE", required=True, help="The areas' boundaries.")
 @click.option("--id", metavar="COL", required=True, help="Column of the boundaries that identifies an area.")
-@click.option("--weight", metavar="COL", help="Weight the cells by this column, such as their population.")
+@click.option("--weight", metavar="COL|FILE", help="Weight the cells by this column, band or raster of population.")
 @click.option("--within", metavar="N", type=click.FloatRange(min=0), help="Farthest that a nearest cell may be.")
 @_join
 @_table_in_table_out
 def grid(out: Path, overwrite: bool, join: str | None, geometry: str, id: str, **flags: Any) -> None:
-    """Exposure from a grid: the mean of the cells in each area, else the nearest. TABLE has a row for each cell."""
+    """Exposure from a grid: the mean of the cells in each area, else the nearest.
+
+    TABLE is a GeoTIFF or NetCDF file, or has a row for each cell.
+    """
     from distcar.data.assembly.study import load_boundaries, load_study
     from distcar.data.preparation.grid import grid_to_areas
+    from distcar.data.reading.rasters import is_raster
 
     out, layer = _destination(out, overwrite), flags.pop("layer")
-    cells = load_study(_spec(flags, coords=flags.pop("coords"), crs=flags.pop("crs")))
+    spec = _spec(flags, coords=flags.pop("coords"), crs=flags.pop("crs"))
+    read = [] if is_raster(spec.table) else [load_study(spec)]
     zones = load_boundaries(geometry, id=id, layer=layer)
-    _write(grid_to_areas(cells, zones, **flags), out, _areas_to_join(join, id), zones.source, [cells, zones])
+    made = grid_to_areas(read[0] if read else spec, zones, crs=spec.crs, **flags)
+    _write(made, out, _areas_to_join(join, id), zones.source, [*read, zones])
 
 
 @prepare.command()

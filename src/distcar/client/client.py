@@ -140,15 +140,17 @@ class Client:
         return self._channel.call(lambda: method(request, timeout, self._metadata))
 
     def _upload(self, path: Path) -> str:
-        from distcar.data.reading.files import shapefile_parts
+        from distcar.data.reading.files import parts_of
 
+        if path.is_dir():
+            raise InputError(f"{path.name} is a folder, and a server takes none. Export a geodatabase as a GeoPackage.")
         if not path.is_file():
             raise InputError(f"There is no file {path}.")
-        parts = shapefile_parts(path)
+        parts = parts_of(path)
         if not parts:
             return self._send(path, path.name)
         with tempfile.TemporaryDirectory() as folder:
-            bundle = Path(folder) / "shapefile.zip"
+            bundle = Path(folder) / "parts.zip"
             with zipfile.ZipFile(bundle, "w", strict_timestamps=False) as archive:
                 for part in dict.fromkeys([path, *parts]):
                     archive.write(part, part.name)

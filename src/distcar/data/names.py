@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from distcar.errors import InputError, some_of, suggest
 
@@ -23,6 +23,20 @@ def find_column(name: str, columns: Iterable[str], role: str, source: str) -> st
         if alike:
             raise InputError(f"The {role} '{name}' could be any of {some_of(alike)} in {source}. Spell it exactly.")
     raise InputError(f"{source} has no column '{name}' (the {role}). {suggest(name, columns)}")
+
+
+def rejoined(names: Sequence[str], columns: Iterable[str]) -> list[str]:
+    """A list is split at its commas, which also splits a name such as `Cases per 100,000`. Put those together."""
+    known = {re.sub(r"_?,_?", ",", fold(column)): column for column in columns}
+    most = max((name.count(",") for name in known), default=0) + 1
+    whole, start = [], 0
+    while start < len(names):
+        runs = (names[start:end] for end in range(min(start + most, len(names)), start + 1, -1))
+        apart = all(fold(name) in known for name in names[start : start + 2])
+        run = next((run for run in runs if not apart and ",".join(map(fold, run)) in known), None)
+        whole.append(names[start] if run is None else known[",".join(map(fold, run))])
+        start += 1 if run is None else len(run)
+    return whole
 
 
 def as_typed(word: str) -> str:

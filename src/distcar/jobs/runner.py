@@ -13,6 +13,7 @@ from types import ModuleType
 from typing import Any
 
 from distcar.compute import Compute, one_blas_thread
+from distcar.data.assembly.sources import with_whole_names
 from distcar.data.assembly.study import Study, load_study
 from distcar.data.reading.files import ReadingLimits
 from distcar.graph.gal import write_gal
@@ -56,6 +57,7 @@ def prepare(spec: JobSpec, *, limits: ReadingLimits | None = None, memory_bytes:
     started = time.perf_counter()
     with one_blas_thread():
         study = load_study(spec, limits)
+        spec = with_whole_names(spec, list(study.table))
         available = memory_bytes or machine_memory()
         # Planning encodes the features, which can itself be what does not fit.
         check_memory(estimate_cost(spec, study), study, available)
@@ -97,7 +99,7 @@ def run(
     if isinstance(job, str | os.PathLike):
         job = read_job_file(job)
     elif isinstance(job, Mapping):
-        job = parse_spec({key: os.fspath(value) if isinstance(value, Path) else value for key, value in job.items()})
+        job = parse_spec(job)
     check_destination(Path(out), overwrite=overwrite)
     prepared = prepare(job)
     with open_backend(ray, workers) as backend:
@@ -124,7 +126,9 @@ def _write_results(folder: Path, prepared: PreparedJob, result: Result) -> dict[
         "tables": {name: write_sheet(folder / f"{name}.csv", table) for name, table in tables.items()},
     }
     files = dict(result.files)
-    files.update({name: partial(write_gal, graph=used.graph, ids=used.ids) for name, used in graphs.items()})
+    files.update(
+        {name: partial(write_gal, graph=used.graph, ids=used.ids, keyed=study.has_ids) for name, used in graphs.items()}
+    )
     optional: dict[str, Callable[[Path], None]] = {
         **{name: partial(_write_file, name, write) for name, write in files.items()},
         "The GeoPackage": lambda into: write_geopackage(into, study, tables),

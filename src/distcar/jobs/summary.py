@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 import distcar
 from distcar.jobs.folder import FORMAT_VERSION, SUMMARY, files_in, read_summary, read_table
-from distcar.spec import FILE_FIELDS, JobSpec
+from distcar.spec import JobSpec
+from distcar.spec.base import with_files
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,7 +49,7 @@ class Summary:
 def shareable_spec(spec: JobSpec) -> dict[str, Any]:
     """The settings with each file reduced to its name: results get passed on, and hashes identify the files."""
     settings = {"kind": spec.kind} | spec.model_dump(mode="json")
-    return settings | {name: PurePath(settings[name]).name for name in FILE_FIELDS if settings.get(name)}
+    return with_files(settings, lambda _, path: PurePath(path).name)
 
 
 @functools.cache

@@ -14,6 +14,7 @@ from distcar.report.methods import methods_section
 from distcar.report.numbers import cell, listing
 from distcar.report.page import Block, Bullets, Section, Table, exhibits, render_page
 from distcar.report.prediction_sections import comparison_sections, prediction_sections
+from distcar.spec.base import named_files
 
 REPORT = "report.html"
 FIGURES = "figures"
@@ -76,7 +77,7 @@ def _list(items: Sequence[str], style: str) -> list[Block]:
 
 def _settings(contents: Contents) -> Section:
     spec = contents.spec
-    files = [(spec.get(name) or name, digest) for name, digest in contents.input_hashes.items()]
+    files = [(named_files(spec).get(name) or name, digest) for name, digest in contents.input_hashes.items()]
     settings = [(name, cell(value)) for name, value in spec.items() if value not in (None, [])]
     software = ", ".join(f"{name} {version}" for name, version in contents.versions.items())
     record: list[Block] = [

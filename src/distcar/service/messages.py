@@ -56,7 +56,8 @@ def spec_to_message(spec: JobSpec, place_file: Callable[[str], spec_pb2.InputFil
             continue
         part, field = fields[name]
         if field.message_type is not None:
-            getattr(part, name).CopyFrom(place_file(value))
+            files = getattr(part, name)
+            files.extend(map(place_file, value)) if field.is_repeated else files.CopyFrom(place_file(value))
             continue
         values = value if field.is_repeated else [value]
         if field.enum_type is not None:

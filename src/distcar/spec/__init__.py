@@ -1,12 +1,13 @@
 """What a job is. One spec lies behind the flags, a job file, the Python API and the protobuf messages."""
 
+import os
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 from pydantic import ValidationError
 
 from distcar.errors import InputError, suggest
-from distcar.spec.base import FILE_FIELDS, StudySpec
+from distcar.spec.base import FILE_FIELDS, StudySpec, with_files
 from distcar.spec.erf import ErfSpec
 from distcar.spec.estimate import EstimateSpec
 from distcar.spec.prediction import CompareSpec, PredictSpec
@@ -29,10 +30,14 @@ def parse_spec(settings: Mapping[str, Any]) -> JobSpec:
     if not isinstance(kind, str) or kind not in SPEC_KINDS:
         raise InputError(f"A job needs a 'kind' of predict, compare, estimate or erf; got {kind!r}.")
     try:
-        return SPEC_KINDS[kind].model_validate(settings)
+        return SPEC_KINDS[kind].model_validate(with_files(settings, _as_text))
     except ValidationError as error:
         fields = list(SPEC_KINDS[kind].model_fields)
         raise InputError(" ".join(_complaint(problem, fields) for problem in error.errors())) from None
+
+
+def _as_text(slot: str, file: Any) -> Any:
+    return os.fspath(file) if isinstance(file, os.PathLike) else file
 
 
 def _complaint(problem: Mapping[str, Any], fields: list[str]) -> str:

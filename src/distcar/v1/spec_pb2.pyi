@@ -19,6 +19,44 @@ else:
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
+class _Unmatched:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _UnmatchedEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Unmatched.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    UNMATCHED_UNSPECIFIED: _Unmatched.ValueType  # 0
+    UNMATCHED_ERROR: _Unmatched.ValueType  # 1
+    UNMATCHED_DROP: _Unmatched.ValueType  # 2
+
+class Unmatched(_Unmatched, metaclass=_UnmatchedEnumTypeWrapper): ...
+
+UNMATCHED_UNSPECIFIED: Unmatched.ValueType  # 0
+UNMATCHED_ERROR: Unmatched.ValueType  # 1
+UNMATCHED_DROP: Unmatched.ValueType  # 2
+Global___Unmatched: _TypeAlias = Unmatched  # noqa: Y015
+
+class _Absent:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _AbsentEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Absent.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    ABSENT_UNSPECIFIED: _Absent.ValueType  # 0
+    ABSENT_DROP: _Absent.ValueType  # 1
+    ABSENT_MISSING: _Absent.ValueType  # 2
+    ABSENT_SUPPRESSED: _Absent.ValueType  # 3
+    ABSENT_ZERO: _Absent.ValueType  # 4
+
+class Absent(_Absent, metaclass=_AbsentEnumTypeWrapper): ...
+
+ABSENT_UNSPECIFIED: Absent.ValueType  # 0
+ABSENT_DROP: Absent.ValueType  # 1
+ABSENT_MISSING: Absent.ValueType  # 2
+ABSENT_SUPPRESSED: Absent.ValueType  # 3
+ABSENT_ZERO: Absent.ValueType  # 4
+Global___Absent: _TypeAlias = Absent  # noqa: Y015
+
 class _SpaceTime:
     ValueType = _typing.NewType("ValueType", _builtins.int)
     V: _TypeAlias = ValueType  # noqa: Y015
@@ -330,6 +368,11 @@ class Study(_message.Message):
     SPACE_TIME_FIELD_NUMBER: _builtins.int
     ZERO_FIELD_NUMBER: _builtins.int
     KEEP_FIELD_NUMBER: _builtins.int
+    MERGE_FIELD_NUMBER: _builtins.int
+    MERGE_ID_FIELD_NUMBER: _builtins.int
+    WHERE_FIELD_NUMBER: _builtins.int
+    UNMATCHED_FIELD_NUMBER: _builtins.int
+    ABSENT_FIELD_NUMBER: _builtins.int
     encoding: _builtins.str
     """Text encoding, such as cp1252. Default: detected."""
     separator: _builtins.str
@@ -343,7 +386,7 @@ class Study(_message.Message):
     layer: _builtins.str
     """Layer of a geographic file that has several."""
     id: _builtins.str
-    """Column that identifies an area. Default: the row number."""
+    """Column that identifies an area, or two as A,B. Default: the row number."""
     crs: _builtins.str
     """Reference system of the coordinates, such as EPSG:27700."""
     geometry_id: _builtins.str
@@ -360,6 +403,10 @@ class Study(_message.Message):
     """Column of years, quarters, months or dates, if rows are areas by periods."""
     space_time: Global___SpaceTime.ValueType
     """With period: how areas' effects change over time."""
+    unmatched: Global___Unmatched.ValueType
+    """Rows that the boundaries or the graph lack. Default: error."""
+    absent: Global___Absent.ValueType
+    """Areas that the boundaries or the graph have and the table lacks. Default: drop."""
     @_builtins.property
     def table(self) -> Global___InputFile:
         """The table of areas, one row each. Required."""
@@ -392,6 +439,18 @@ class Study(_message.Message):
     def keep(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Values that look like fill values (such as -99), and ids of rows that look like totals, to keep."""
 
+    @_builtins.property
+    def merge(self) -> _containers.RepeatedCompositeFieldContainer[Global___InputFile]:
+        """Files of more columns, joined on the id, and on the period if they have one."""
+
+    @_builtins.property
+    def merge_id(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Columns of the id in those files. Default: found by content."""
+
+    @_builtins.property
+    def where(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Keep only the rows with COL=VALUE or COL!=VALUE, in whichever file has COL."""
+
     def __init__(
         self,
         *,
@@ -418,10 +477,15 @@ class Study(_message.Message):
         space_time: Global___SpaceTime.ValueType = ...,
         zero: _abc.Iterable[_builtins.str] | None = ...,
         keep: _abc.Iterable[_builtins.str] | None = ...,
+        merge: _abc.Iterable[Global___InputFile] | None = ...,
+        merge_id: _abc.Iterable[_builtins.str] | None = ...,
+        where: _abc.Iterable[_builtins.str] | None = ...,
+        unmatched: Global___Unmatched.ValueType = ...,
+        absent: Global___Absent.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_crs", b"_crs", "_decimal", b"_decimal", "_encoding", b"_encoding", "_geometry_id", b"_geometry_id", "_header_row", b"_header_row", "_id", b"_id", "_layer", b"_layer", "_level", b"_level", "_period", b"_period", "_region", b"_region", "_seed", b"_seed", "_separator", b"_separator", "_sheet", b"_sheet", "_snap", b"_snap", "crs", b"crs", "decimal", b"decimal", "encoding", b"encoding", "geometry", b"geometry", "geometry_id", b"geometry_id", "graph", b"graph", "header_row", b"header_row", "id", b"id", "layer", b"layer", "level", b"level", "period", b"period", "region", b"region", "seed", b"seed", "separator", b"separator", "sheet", b"sheet", "snap", b"snap", "table", b"table"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_crs", b"_crs", "_decimal", b"_decimal", "_encoding", b"_encoding", "_geometry_id", b"_geometry_id", "_header_row", b"_header_row", "_id", b"_id", "_layer", b"_layer", "_level", b"_level", "_period", b"_period", "_region", b"_region", "_seed", b"_seed", "_separator", b"_separator", "_sheet", b"_sheet", "_snap", b"_snap", "categorical", b"categorical", "coords", b"coords", "crs", b"crs", "decimal", b"decimal", "encoding", b"encoding", "geometry", b"geometry", "geometry_id", b"geometry_id", "graph", b"graph", "header_row", b"header_row", "id", b"id", "keep", b"keep", "layer", b"layer", "level", b"level", "missing", b"missing", "period", b"period", "region", b"region", "seed", b"seed", "separator", b"separator", "sheet", b"sheet", "snap", b"snap", "space_time", b"space_time", "table", b"table", "zero", b"zero"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_crs", b"_crs", "_decimal", b"_decimal", "_encoding", b"_encoding", "_geometry_id", b"_geometry_id", "_header_row", b"_header_row", "_id", b"_id", "_layer", b"_layer", "_level", b"_level", "_period", b"_period", "_region", b"_region", "_seed", b"_seed", "_separator", b"_separator", "_sheet", b"_sheet", "_snap", b"_snap", "absent", b"absent", "categorical", b"categorical", "coords", b"coords", "crs", b"crs", "decimal", b"decimal", "encoding", b"encoding", "geometry", b"geometry", "geometry_id", b"geometry_id", "graph", b"graph", "header_row", b"header_row", "id", b"id", "keep", b"keep", "layer", b"layer", "level", b"level", "merge", b"merge", "merge_id", b"merge_id", "missing", b"missing", "period", b"period", "region", b"region", "seed", b"seed", "separator", b"separator", "sheet", b"sheet", "snap", b"snap", "space_time", b"space_time", "table", b"table", "unmatched", b"unmatched", "where", b"where", "zero", b"zero"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__crs: _TypeAlias = _typing.Literal["crs"]  # noqa: Y015
     _WhichOneofArgType__crs: _TypeAlias = _typing.Literal["_crs", b"_crs"]  # noqa: Y015

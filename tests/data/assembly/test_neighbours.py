@@ -41,8 +41,9 @@ def links(study):
         "Links\n\nweight,to,from,remark\n1,A,B,ok\n1,B,C,\n1,C,D,\n0,A,D,\n",
         '"","a","b"\n"1","A","B"\n"2","B","C"\n"3","C","D"\n',
         "0 4 zones id\nA B 1.5\nB C 2\nC D 1\n",
+        "0 0 1 1\n0 0 1 0\n1 1 0 0\n1 0 0 0\n",
     ],
-    ids=["gal", "geoda", "inla", "inla from 0", "edges", "both ways", "named columns", "row names", "gwt"],
+    ids=["gal", "geoda", "inla", "inla from 0", "edges", "both ways", "named columns", "row names", "gwt", "matrix"],
 )
 def test_each_format_is_joined_in_the_tables_order(load, write, graph):
     study = load(TABLE, id="id", graph=write(graph, "zones.gal"))
@@ -109,7 +110,7 @@ def test_ids_that_a_spreadsheet_changed_are_matched_and_noted(load, write):
         (TABLE, GAL.replace("4", "5"), "says that it has 5 areas, but lists 4"),
         (TABLE, GAL.replace("B 2", "B 3"), "area B has 3 neighbours, but lists 2"),
         (TABLE, GAL.replace("B D", "B Z"), r"no entry of their own \(Z\)"),
-        (TABLE, "0 1 0 0\n1 0 1 0\n0 1 0 1\n0 0 1 0\n", "g.gal"),
+        (TABLE, "0 1 0 0\n1 0 1 0\n0 1 0 1\n", "g.gal"),
     ],
 )
 def test_a_join_that_fails_names_the_ids(load, write, table, graph, message):

@@ -8,19 +8,20 @@ import pandas as pd
 import shapely
 from numpy.typing import NDArray
 
-from distcar.arrays import Bools, Floats
+from distcar.arrays import Bools, Floats, Ints
 from distcar.data.assembly.coordinates import check_units, is_in_degrees
 from distcar.data.assembly.crs import parse_crs
-from distcar.data.assembly.neighbours import columns_holding
-from distcar.data.names import counted, find_column
-from distcar.data.reading.geographic import Shapes
-from distcar.data.reading.ids import Ids, as_ids, join
+from distcar.data.names import counted
+from distcar.data.reading.ids import DROP_UNMATCHED, Ids, join
+from distcar.data.reading.shapes import Shapes
 from distcar.data.reading.tables import RawTable
 from distcar.errors import InputError, some_of
 from distcar.graph import Graph, Points
 from distcar.graph.contiguity import queen_graph
+from distcar.notes import Caution
 
 METRES_PER_DEGREE = 111_195.0
+POLYGON, COLLECTION = shapely.GeometryType.POLYGON, shapely.GeometryType.GEOMETRYCOLLECTION
 
 
 @dataclass(frozen=True)
@@ -51,22 +52,18 @@ class Boundaries:
         if bridged:
             notes.append(f"Linked {counted(bridged, 'pair')} of areas across slivers in {self.source} (see --snap).")
         if len(graph) > 10 and len(graph.islands) > len(graph) / 2:
-            notes.append(f"Most areas in {self.source} touch no other. If gaps part them, give a width with --snap.")
+            notes.append(
+                Caution(f"Most areas in {self.source} touch no other. If gaps part them, give a width with --snap.")
+            )
         return graph
 
 
-def joined_shapes(
-    other: RawTable, ids: Ids, id_column: str | None, geometry_id: str | None, source: str, notes: list[str]
-) -> Shapes:
-    """The shapes of another file, in the table's order. Rows with one id are the parts of one area."""
-    if other.shapes is None:
-        raise InputError(f"{other.source} has no shapes. --geometry takes a GeoPackage, GeoJSON or a shapefile.")
-    if id_column is None:
-        raise InputError(f"Give --id, the column that joins {source} to {other.source}.")
-    key = other.column(geometry_id, "--geometry-id") if geometry_id else _key(other, ids, id_column, source, notes)
-    codes, names = pd.factorize(as_ids(other.frame[key]))
+def joined_shapes(other: RawTable, theirs: Ids, ids: Ids, source: str, notes: list[str]) -> Shapes:
+    """The shapes of another file, whose rows have `theirs` for ids. Rows with one id are the parts of one area."""
+    assert other.shapes is not None
+    codes, names = pd.factorize(theirs)
     geometries = other.shapes.geometries[np.unique(codes, return_index=True)[1]]
-    positions = join(ids, names, source, other.source, notes)
+    positions = join(ids, names, source, other.source, notes, remedy=DROP_UNMATCHED)
     if len(split := positions[np.bincount(codes)[positions] > 1]):
         for code in split:
             geometries[code] = shapely.union_all(shapely.make_valid(other.shapes.geometries[codes == code]))
@@ -74,22 +71,6 @@ def joined_shapes(
             f"Merged the rows of {other.source} that repeat an id into one shape each ({some_of(names[split])})."
         )
     return Shapes(geometries[positions], other.shapes.crs)
-
-
-def _key(other: RawTable, ids: Ids, id_column: str, source: str, notes: list[str]) -> str:
-    try:
-        return find_column(id_column, other.frame, "id", other.source)
-    except InputError:
-        table = RawTable(source, pd.DataFrame({id_column: ids}))
-        holders = [name for name, column in other.frame.items() if columns_holding(np.unique(as_ids(column)), table)]
-    # Numbers that merely count rows would match any other such column by chance.
-    if len(holders) != 1 or all(name.isdecimal() and int(name) <= len(other.frame) for name in ids):
-        raise InputError(
-            f"{other.source} has no column '{id_column}'. Name its column of ids with --geometry-id: "
-            f"{some_of(holders or other.frame, 20)}."
-        )
-    notes.append(f"Joined '{id_column}' to '{holders[0]}', the column of {other.source} that holds the same ids.")
-    return holders[0]
 
 
 def repair(shapes: Shapes, crs: str | None, ids: Ids, source: str, notes: list[str]) -> Boundaries:
@@ -105,6 +86,8 @@ def repair(shapes: Shapes, crs: str | None, ids: Ids, source: str, notes: list[s
     dimensions = np.where(shapely.is_empty(geometries), -1, shapely.get_dimensions(geometries))
     if dimensions.max() < 0:
         raise InputError(f"Every shape in {source} is empty. Export the boundaries again.")
+    if len(mixed := np.flatnonzero((dimensions == 2) & (shapely.get_type_id(geometries) == COLLECTION))):
+        _keep_polygons(geometries, mixed, ids, source, notes)
     if len(invalid := np.flatnonzero((dimensions == 2) & ~shapely.is_valid(geometries))):
         mended = shapely.make_valid(geometries[invalid], method="structure", keep_collapsed=False)
         geometries[invalid] = np.where(shapely.is_empty(mended), shapely.centroid(geometries[invalid]), mended)
@@ -120,6 +103,22 @@ def repair(shapes: Shapes, crs: str | None, ids: Ids, source: str, notes: list[s
     if on_sphere:
         _centre_across_the_meridian(geometries[located], centres)
     return Boundaries(source, geometries, crs, located, Points(centres, on_sphere), bool(dimensions.max() == 2))
+
+
+def _keep_polygons(geometries: NDArray[np.object_], rows: Ints, ids: Ids, source: str, notes: list[str]) -> None:
+    """Clipping leaves lines and points beside an area's polygons. They would make neighbours of all that they touch."""
+    strays = []
+    for row in rows:
+        parts = geometries[[row]]
+        while (shapely.get_type_id(parts) > POLYGON).any():
+            parts = shapely.get_parts(parts)
+        polygons = shapely.get_type_id(parts) == POLYGON
+        geometries[row] = shapely.multipolygons(parts[polygons])
+        strays += [] if polygons.all() else [ids[row]]
+    if strays:
+        notes.append(
+            f"Dropped stray lines and points from {counted(len(strays), 'area')} of {source} ({some_of(strays)})."
+        )
 
 
 def _centre_across_the_meridian(geometries: NDArray[np.object_], centres: Floats) -> None:

@@ -6,17 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from distcar.arrays import Bools, Ints
 from distcar.data.names import counted, fold
 from distcar.data.reading.graph_files import Links
-from distcar.data.reading.ids import Ids, as_ids, join, loose_key, match_ids
+from distcar.data.reading.ids import DROP_UNMATCHED, Ids, as_ids, join, loose_key, match_ids
 from distcar.data.reading.tables import RawTable
 from distcar.errors import InputError, some_of
 from distcar.graph import Graph, Points
+from distcar.notes import Caution
 
 # An edge list cannot tell an island from an area that it forgot. Beyond this share, it has forgotten them.
 MOST_UNLISTED = 0.1
+# Of two readings of a graph, one is right if its links are at most this long beside the other's.
+CLEARLY_NEARER = 0.8
 
 _ID_NAME = re.compile(r"(.*_)?(id|idx|index|code|area|region|fid)(_.*|num\d*|area|\d)?")
 
@@ -27,9 +31,9 @@ def id_column_for(links: Links, raw: RawTable) -> str | None:
     holders = columns_holding(links.ids, raw)
     if named and named[0] in holders:
         return named[0]
+    if len(holders) == 1 and (links.id_column is not None or _first_number(links.ids) is None):
+        return holders[0]
     if _first_number(links.ids) is None:
-        if len(holders) == 1:
-            return holders[0]
         hint = f"one of {some_of(holders)}" if holders else f"though none in {raw.source} seems to"
         raise InputError(
             f"{links.source} names its areas ({some_of(links.ids, 3)}). Give --id, the column of them: {hint}."
@@ -55,13 +59,71 @@ def columns_holding(ids: Ids, raw: RawTable) -> list[str]:
     return [name for name in likely if share(raw.frame[name]) >= (1 if _first_number(ids) is not None else 0.9)]
 
 
-def graph_from_links(links: Links, ids: Ids, has_id: bool, source: str, notes: list[str]) -> Graph:
+def graph_from_links(
+    links: Links, ids: Ids, has_id: bool, source: str, notes: list[str], points: Points | None = None
+) -> Graph:
     positions = _positions(links, ids, has_id, source, notes)
+    if has_id and _may_count_rows(links, positions):
+        positions = _ids_or_rows(links, positions, points, source, notes)
     rows = np.full(len(links.ids), -1)
     rows[positions[positions >= 0]] = np.flatnonzero(positions >= 0)
     first, second = rows[links.first], rows[links.second]
     inside = (first >= 0) & (second >= 0)
-    return _symmetric(first[inside], second[inside], ids, links.source, notes, one_way_ok=links.kind == "edges")
+    graph = _symmetric(first[inside], second[inside], ids, links.source, notes, one_way_ok=links.kind == "edges")
+    if not inside.all() and points is None:
+        notes += _broken_warning(links, positions, graph, source)
+    return graph
+
+
+def _may_count_rows(links: Links, positions: Ints) -> bool:
+    """Whether the file is as spdep writes row positions, while the table has the same numbers in another order."""
+    start, count = _first_number(links.ids), len(links.ids)
+    if start is None or links.id_column is not None or sorted(positions) != list(range(count)):
+        return False
+    numbers = links.ids.astype(int) - start
+    in_order = links.kind == "edges" or (numbers == np.arange(count)).all()
+    return bool(in_order and (numbers[positions] != np.arange(count)).any())
+
+
+def _ids_or_rows(links: Links, by_id: Ints, points: Points | None, source: str, notes: list[str]) -> Ints:
+    """Neighbours are near each other, so locations tell which is meant."""
+    by_row = np.argsort(links.ids.astype(int))
+    if points is not None and len(links.first):
+        places = [points.cartesian[np.argsort(positions)] for positions in (by_id, by_row)]
+        id_length, row_length = (np.linalg.norm(xy[links.first] - xy[links.second], axis=1).mean() for xy in places)
+        if id_length < CLEARLY_NEARER * row_length:
+            return by_id
+        if row_length < CLEARLY_NEARER * id_length:
+            notes.append(
+                f"The numbers in {links.source} were taken as rows of {source} and not as its ids, since only then "
+                "are neighbours near each other."
+            )
+            return by_row
+    rows_fit = points is not None and len(links.first) > 0 and row_length < id_length
+    if links.kind != "edges" or rows_fit:
+        notes.append(
+            Caution(
+                f"The numbers in {links.source} could be the ids of {source} or its row positions, as spdep writes by "
+                f"default, and the two differ. They were taken as {'rows' if rows_fit else 'ids'}. To be sure, "
+                f"{'give --coords or --geometry, or ' if points is None else ''}"
+                "write the graph with its ids: write.nb.gal(nb, file, oldstyle = FALSE, ind = 'id')."
+            )
+        )
+    return by_row if rows_fit else by_id
+
+
+def _broken_warning(links: Links, positions: Ints, graph: Graph, source: str) -> list[str]:
+    whole = csgraph.connected_components(links.adjacency(), directed=False)[1]
+    before, after = len(np.unique(whole[positions[positions >= 0]])) + (positions < 0).sum(), graph.components.max() + 1
+    if after <= before:
+        return []
+    return [
+        Caution(
+            f"Leaving out the areas that {source} lacks breaks the graph of {links.source} into {after:,} pieces, "
+            f"from {before:,}, and areas borrow nothing across the breaks. Give --absent missing, which keeps those "
+            "areas as rows with an empty outcome or target."
+        )
+    ]
 
 
 def graph_from_object(graph: Any, ids: Ids, has_id: bool, index: pd.Index, notes: list[str]) -> Graph:
@@ -77,7 +139,7 @@ def graph_from_object(graph: Any, ids: Ids, has_id: bool, index: pd.Index, notes
         if matrix.shape != (len(ids), len(ids)):
             raise InputError(f"The graph is {matrix.shape[0]:,} by {matrix.shape[-1]:,}, for {len(ids):,} areas.")
         return _symmetric(first, second, ids, "the graph", notes)
-    links = Links("the graph", "gal", as_ids(pd.Series(list(labels))), first, second)
+    links = Links("the graph", "gal", as_ids(pd.Series(list(labels))), first, second, id_column="its labels")
     by_index = as_ids(index.to_series())
     # A graph built from this very frame is labelled by its index, even where the ids are the same numbers.
     from_frame = len(by_index) == len(links.ids) and (by_index == links.ids).all()
@@ -97,8 +159,10 @@ def link_islands(graph: Graph, ids: Ids, points: Points | None, located: Bools, 
         notes.append(f"Linked {counted(len(linkable), 'island')} with no neighbour to the nearest area ({pairs}).")
     if len(graph) > 1 and len(alone := ids[graph.islands]):
         notes.append(
-            f"Left {counted(len(alone), 'island')} with no neighbour alone, for want of coordinates "
-            f"({some_of(alone, 20)})."
+            Caution(
+                f"Left {counted(len(alone), 'island')} with no neighbour alone, for want of coordinates "
+                f"({some_of(alone, 20)})."
+            )
         )
     if len(sizes := np.bincount(graph.components)) > 1:
         listed = some_of(f"{size:,}" for size in sorted(sizes, reverse=True))
@@ -116,7 +180,11 @@ def misfit_note(graph: Graph, points: Points, source: str) -> list[str]:
     strangers = np.median(np.linalg.norm(place - np.random.default_rng(0).permutation(place), axis=1))
     if linked <= 0.6 * strangers:
         return []
-    return [f"The neighbours in {source} are hardly nearer than any two areas. Check that it belongs to these areas."]
+    return [
+        Caution(
+            f"The neighbours in {source} are hardly nearer than any two areas. Check that it belongs to these areas."
+        )
+    ]
 
 
 def _first_number(ids: Ids) -> int | None:
@@ -130,13 +198,19 @@ def _positions(links: Links, ids: Ids, has_id: bool, source: str, notes: list[st
     start = _first_number(links.ids) if not has_id or not found.all() else None
     counts_rows = start is not None and len(links.ids) == len(ids)
     # An INLA graph has no ids, only row numbers. Ids that mostly match those numbers are taken to mean them.
-    if start is not None and counts_rows and (not has_id or (links.kind == "inla" and found.mean() < 0.5)):
+    if start is not None and counts_rows and (not has_id or (links.kind in ("inla", "rows") and found.mean() < 0.5)):
         notes.append(f"{links.source} numbers its areas from {start}; they were taken in the row order of {source}.")
         return np.argsort(links.ids.astype(int))
     if counts_rows:
         raise InputError(
             f"{links.source} numbers its areas from {start}, and ids in {source} ({some_of(ids[~found])}) are not "
-            "among those numbers. Give the column that holds them as --id, or no --id to go by the order of the rows."
+            "among those numbers. Give the column that holds them as --id, or no --id to go by the order of the rows. "
+            "From spdep, write the ids too: write.nb.gal(nb, file, oldstyle = FALSE, ind = 'id')."
+        )
+    if start is not None and links.kind in ("inla", "rows") and not found.any():
+        raise InputError(
+            f"{links.source} has {len(links.ids):,} areas and no ids, so it goes by the order of the rows, but "
+            f"{source} has {len(ids):,} areas. Give a graph of the same areas, or one with ids."
         )
     if not has_id and links.kind != "edges":
         raise InputError(
@@ -147,7 +221,7 @@ def _positions(links: Links, ids: Ids, has_id: bool, source: str, notes: list[st
     )
     if unlisted and not found.all():
         notes.append(f"{links.source} has no link for {some_of(ids[~found], 20)}; taken as having no neighbour.")
-    return join(ids, links.ids, source, links.source, notes, absent_ok=bool(unlisted))
+    return join(ids, links.ids, source, links.source, notes, absent_ok=bool(unlisted), remedy=DROP_UNMATCHED)
 
 
 def _symmetric(first: Ints, second: Ints, ids: Ids, source: str, notes: list[str], one_way_ok: bool = False) -> Graph:

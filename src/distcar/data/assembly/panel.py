@@ -9,11 +9,15 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from distcar.arrays import Bools, Floats, Ints
+from distcar.data.assembly.keys import selecting_advice
 from distcar.data.assembly.periods import Periods, read_periods
 from distcar.data.names import as_typed, counted, fold
-from distcar.data.reading.ids import Ids, as_ids
+from distcar.data.reading.ids import Ids, as_ids, check_distinct, check_filled
 from distcar.data.reading.tables import RawTable
 from distcar.errors import InputError, some_of
+from distcar.notes import Caution
+from distcar.spec.base import StudySpec
+from distcar.spec.outcome import OutcomeSpec
 
 # A centroid that follows the population moves a little. One that has passed this many others is another place.
 MOST_AREAS_PASSED = 8
@@ -47,16 +51,15 @@ class LikelyPanel:
         return f"--id {as_typed(self.id) if self.id else 'COLUMN'} --period {as_typed(self.period)}"
 
 
-def check_cells(ids: Ids, areas: Ints, periods: Periods, source: str) -> None:
+def check_cells(raw: RawTable, ids: Ids, areas: Ints, periods: Periods) -> None:
     """`ids` are those of the rows."""
-    repeats = pd.Series(areas * len(periods) + periods.of_row).duplicated().to_numpy()
-    if repeats.any():
-        rows = np.flatnonzero(repeats)
+    pairs = pd.Series(areas * len(periods) + periods.of_row)
+    if len(rows := np.flatnonzero(pairs.duplicated())):
         cells = dict.fromkeys(f"{ids[row]} in {periods.names[periods.of_row[row]]}" for row in rows)
         raise InputError(
-            f"{source} has more than one row for an area and period, in {counted(len(cells), 'case')} "
-            f"({some_of(cells)}; data row {some_of(rows + 1, 3)}). Keep one row for each: one sex or age group, "
-            "for instance."
+            f"{raw.source} has more than one row for an area and period, in {counted(len(cells), 'case')} "
+            f"({some_of(cells)}; data row {some_of(rows + 1, 3)}). "
+            f"{selecting_advice(raw, pairs) or 'Keep one row for each.'}"
         )
 
 
@@ -87,12 +90,39 @@ def check_moves(xy: Floats, areas: Ints, chosen: Ints, ids: Ids, source: str, no
     )
 
 
-def likely_panel(
+def check_for_panel(raw: RawTable, spec: StudySpec, id_column: str | None, *, needs_id: bool) -> None:
+    """Without --period, each row is an area of its own. Say so where that seems not to be meant."""
+    if id_column is not None and not raw.frame[id_column].is_unique:
+        check_filled(ids := as_ids(raw.frame[id_column]), id_column, raw.source)
+        remedy = selecting_advice(raw, pd.Series(ids)) or "Keep one row for each area."
+        remedy += " If the rows are areas by periods, name the periods with --period."
+        if panel := _likely_panel(raw, pd.factorize(ids)[0], id_column, [id_column]):
+            one = as_typed(f"{panel.period}={as_ids(raw.frame[panel.period][:1])[0]}")
+            remedy = f"{panel.describe(raw.source)} Give --period {as_typed(panel.period)}, or keep one: --where {one}."
+        check_distinct(ids, id_column, raw.source, remedy)
+    coords = [raw.column(name, "coordinate") for name in spec.coords]
+    places = None
+    if coords or raw.shapes is not None:
+        where = raw.frame[coords] if raw.shapes is None or coords else pd.DataFrame(raw.shapes.centres())
+        places = (
+            where.groupby(list(where.columns.unique()), dropna=False, sort=False, observed=True).ngroup().to_numpy()
+        )
+    if (id_column is None or places is not None) and (panel := _likely_panel(raw, places, None, coords)):
+        message = (
+            f"{panel.describe(raw.source)} Taken as separate areas, they give intervals that are too narrow. Give "
+            f"{panel.flags}."
+        )
+        if id_column is None and (needs_id or (places is not None and isinstance(spec, OutcomeSpec))):
+            raise InputError(message)
+        raw.notes.append(Caution(message))
+
+
+def _likely_panel(
     raw: RawTable, places: Ints | None, id_column: str | None, not_periods: Collection[str]
 ) -> LikelyPanel | None:
     """The panel that the rows seem to be. `places` number the rows' areas; with none, any column of labels may."""
     for name, column in raw.frame.items():
-        if name in not_periods or (periods := _as_periods(str(name), column)) is None:
+        if name in not_periods or (periods := as_periods(str(name), column)) is None:
             continue
         if places is not None and not _fills_grid(places, periods, LEAST_FILLED if id_column is None else 0):
             continue
@@ -110,7 +140,7 @@ def likely_panel(
     return None
 
 
-def _as_periods(name: str, column: pd.Series) -> Periods | None:
+def as_periods(name: str, column: pd.Series) -> Periods | None:
     """The column's periods, if its name or its first cells suggest them."""
     if not _PERIOD_NAME.fullmatch(fold(name)) and not all(map(_DATED.fullmatch, as_ids(column[:20]))):
         return None

@@ -151,7 +151,7 @@ def _check_overlaps(stretches: Floats, names: Ids, where: str, notes: list[str])
     if len(shared := np.flatnonzero(first[1:] <= last[:-1])):
         notes.append(
             Caution(
-                f"Periods of {where} overlap, as {names[shared[0]]} and {names[shared[0] + 1]} do. Their rows are taken "
-                "as separate evidence, so intervals are too narrow. Keep periods that do not overlap."
+                f"Periods of {where} overlap, as {names[shared[0]]} and {names[shared[0] + 1]} do. Their rows are "
+                "taken as separate evidence, so intervals are too narrow. Keep periods that do not overlap."
             )
         )

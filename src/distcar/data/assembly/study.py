@@ -11,7 +11,10 @@ import pandas as pd
 
 from distcar.arrays import Bools, Floats, Ints
 from distcar.data.assembly.coordinates import in_xy_order, likely_coordinates, points_from_columns
+from distcar.data.assembly.coverage import omission_warning
 from distcar.data.assembly.geography import Geography
+from distcar.data.assembly.keys import named_key
+from distcar.data.assembly.merging import type_by_file
 from distcar.data.assembly.neighbours import (
     graph_from_links,
     graph_from_object,
@@ -19,20 +22,20 @@ from distcar.data.assembly.neighbours import (
     link_islands,
     misfit_note,
 )
-from distcar.data.assembly.panel import check_cells, check_moves, latest_rows, likely_panel
+from distcar.data.assembly.panel import check_cells, check_for_panel, check_moves, latest_rows
 from distcar.data.assembly.periods import Periods, read_periods
 from distcar.data.assembly.regions import read_regions
-from distcar.data.names import as_typed, counted, find_column
-from distcar.data.reading.columns import Withheld, type_columns
+from distcar.data.assembly.sources import Sources, keyed_sources, read_sources, with_whole_names
+from distcar.data.names import counted, find_column
+from distcar.data.reading.columns import Withheld
 from distcar.data.reading.files import ReadingLimits, open_input
-from distcar.data.reading.geographic import Shapes
 from distcar.data.reading.graph_files import Links, read_links
 from distcar.data.reading.ids import Ids, as_ids, check_distinct, check_filled, row_numbers
-from distcar.data.reading.tables import RawTable, from_columns, read_raw, unused_settings
+from distcar.data.reading.shapes import Shapes
+from distcar.data.reading.tables import RawTable, from_columns, read_raw
 from distcar.data.reading.totals import without_totals
 from distcar.errors import InputError, some_of
-from distcar.notes import Caution
-from distcar.spec.base import StudySpec, TableSpec
+from distcar.spec.base import StudySpec
 from distcar.spec.outcome import OutcomeSpec
 
 if TYPE_CHECKING:
@@ -80,6 +83,11 @@ class Study:
         return None if self.periods is None else self.periods.column
 
     @property
+    def has_ids(self) -> bool:
+        """False if the areas are only numbered by their rows."""
+        return len(self.roles) > len(self.coords)
+
+    @property
     def coords(self) -> tuple[str, ...]:
         """The two columns of coordinates, if they were given."""
         others = [name for name in self.roles if name != self.period]
@@ -87,7 +95,7 @@ class Study:
 
     def column(self, name: str, role: str) -> str:
         """The heading that `name` means, whatever its case and spaces."""
-        found = find_column(name, self.table, role, self.source)
+        found = find_column(name, dict.fromkeys([*self.table, *self.problems]), role, self.source)
         if found in self.problems:
             raise InputError(self.problems[found])
         return found
@@ -122,30 +130,19 @@ class Study:
 
 def load_study(spec: StudySpec, limits: ReadingLimits | None = None) -> Study:
     """Read and join a job's files. Pass `limits` for files that others have sent."""
-    paths = {"table": spec.table, "geometry": spec.geometry, "graph": spec.graph}
-    files = {name: open_input(path, limits) for name, path in paths.items() if path is not None}
-    # With a file of boundaries, --layer is about that file.
-    raw = read_raw(files["table"], spec.model_copy(update={"layer": None}) if spec.geometry else spec)
-    raw.notes += unused_settings(files["table"], spec)
-    if spec.layer is not None and files.get("geometry", files["table"]).format != "geopackage":
-        raw.notes.append("--layer had no effect: only a GeoPackage has layers.")
-    outlines = links = None
-    if spec.geometry is not None:
-        outlines = read_raw(files["geometry"], TableSpec(table=spec.geometry, layer=spec.layer))
-        raw.notes += outlines.notes
-    if spec.graph is not None:
-        links = read_links(files["graph"], _given_ids(raw, spec.id), raw.notes)
-    return replace(_assemble(raw, spec, outlines, links), hashes={name: file.sha256 for name, file in files.items()})
+    sources = read_sources(spec, limits)
+    return _assemble(sources, with_whole_names(spec, list(sources.raw.frame)))
 
 
 def load_boundaries(path: str, *, id: str, layer: str | None = None) -> Study:
     """A file's areas, with their ids and shapes alone."""
     spec = StudySpec(table=path, id=id, layer=layer)
     outlines = read_raw(open_input(path), spec)
-    id_column = outlines.column(id, "id")
-    raw = RawTable(outlines.source, pd.DataFrame({id_column: pd.unique(as_ids(outlines.frame[id_column]))}))
+    key = named_key(outlines, id, "id")
+    id_column = ",".join(key.columns)
+    raw = RawTable(outlines.source, pd.DataFrame({id_column: pd.unique(key.ids)}))
     study = _tabulate(raw, spec, id_column)
-    study = _locate(study, spec, _boundaries(raw, outlines, study, id_column, spec), raw.notes)
+    study = _locate(study, spec, _boundaries(raw, (outlines, key.ids), study, spec), raw.notes)
     return replace(study, notes=(*outlines.notes, *raw.notes))
 
 
@@ -180,36 +177,31 @@ def study_from_frame(
     coords = [] if coords is None else list(coords)
     spec = StudySpec(table=raw.source, id=id, coords=coords, crs=crs and str(crs), region=region, period=period)
     spec = spec.model_copy(update={"keep": [str(value) for value in np.atleast_1d(np.array(keep, dtype=object))]})
+    sources = keyed_sources(raw, spec)
+    # The rows of a data frame must stay in step with the caller's.
+    without_totals(sources.raw, spec, sources.id_column, period and raw.column(period, "period"), drop=False)
     if isinstance(graph, str | os.PathLike):
-        graph = read_links(open_input(os.fspath(graph)), _given_ids(raw, id), raw.notes)
-    return _assemble(raw, spec, None, graph, frame.index)
+        graph = read_links(open_input(os.fspath(graph)), list(sources.ids), raw.notes)
+    return _assemble(replace(sources, graph=graph), spec, frame.index)
 
 
-def _given_ids(raw: RawTable, id_column: str | None) -> list[str]:
-    return [] if id_column is None else list(as_ids(raw.frame[raw.column(id_column, "id")]))
-
-
-def _assemble(
-    raw: RawTable, spec: StudySpec, outlines: RawTable | None, given_graph: Any, index: pd.Index | None = None
-) -> Study:
-    notes = raw.notes
+def _assemble(sources: Sources, spec: StudySpec, index: pd.Index | None = None) -> Study:
+    raw, id_column, given_graph, notes = sources.raw, sources.id_column, sources.graph, sources.raw.notes
     if len(raw.frame) == 0:
         raise InputError(f"There are no rows in {raw.source}.")
-    id_column = None if spec.id is None else raw.column(spec.id, "id")
-    # The rows of a data frame must stay in step with the caller's.
-    raw = without_totals(raw, spec, id_column, spec.period and raw.column(spec.period, "period"), drop=index is None)
     if spec.period is None:
-        _check_for_panel(raw, spec, id_column, outlines, given_graph)
+        too_few = isinstance(given_graph, Links) and len(given_graph.ids) < len(raw.frame)
+        check_for_panel(raw, spec, id_column, needs_id=too_few or sources.outlines is not None)
     if id_column is None and isinstance(given_graph, Links) and (id_column := id_column_for(given_graph, raw)):
         notes.append(f"Took '{id_column}' as the id, since it holds the names in {given_graph.source}.")
-    study = _tabulate(raw, spec, id_column)
+    study = _with_absent_outcomes(_tabulate(raw, spec, id_column), sources, spec)
     ids = study.geography.ids
-    boundaries = _boundaries(raw, outlines, study, id_column, spec)
+    boundaries = _boundaries(raw, sources.outlines, study, spec)
     study = _locate(study, spec, boundaries, notes)
 
     graph, from_boundaries = None, given_graph is None and boundaries is not None and boundaries.are_polygons
     if isinstance(given_graph, Links):
-        graph = graph_from_links(given_graph, ids, id_column is not None, raw.source, notes)
+        graph = graph_from_links(given_graph, ids, id_column is not None, raw.source, notes, study.geography.points)
     elif given_graph is not None:
         labels = index if study.periods is None else pd.Index(ids)
         graph = graph_from_object(given_graph, ids, id_column is not None, labels, notes)
@@ -226,35 +218,42 @@ def _assemble(
             graph = link_islands(
                 graph, ids, study.geography.points, np.full(len(graph), study.geography.points is not None), notes
             )
-    return replace(study.placed(graph=graph), notes=tuple(notes))
+    return replace(study.placed(graph=graph), notes=tuple(notes), hashes=sources.hashes)
 
 
-def _check_for_panel(
-    raw: RawTable, spec: StudySpec, id_column: str | None, outlines: RawTable | None, given_graph: Any
-) -> None:
-    """Without --period, each row is an area of its own. Say so where that seems not to be meant."""
-    if id_column is not None and not raw.frame[id_column].is_unique:
-        check_filled(ids := as_ids(raw.frame[id_column]), id_column, raw.source)
-        remedy = "Keep one row for each area. If the rows are areas by periods, name the periods with --period."
-        if panel := likely_panel(raw, pd.factorize(ids)[0], id_column, [id_column]):
-            remedy = f"{panel.describe(raw.source)} Give --period {as_typed(panel.period)}, or keep one period."
-        check_distinct(ids, id_column, raw.source, remedy)
-    coords = [raw.column(name, "coordinate") for name in spec.coords]
-    places = None
-    if coords or raw.shapes is not None:
-        where = raw.frame[coords] if raw.shapes is None or coords else pd.DataFrame(raw.shapes.centres())
-        places = (
-            where.groupby(list(where.columns.unique()), dropna=False, sort=False, observed=True).ngroup().to_numpy()
+def _with_absent_outcomes(study: Study, sources: Sources, spec: StudySpec) -> Study:
+    """Give the rows that --absent added their outcomes, or else warn if counts seem to have been omitted."""
+    if not spec.responses or spec.absent == "missing" or (spec.absent == "drop" and not _has_counts(spec)):
+        return study
+    columns = [study.column(name, "outcome") for name in spec.responses]
+    own = [name for name in columns if sources.raw.origins.get(name, sources.raw.origin).source == study.source]
+    if spec.absent == "drop":
+        cells = 0 if study.periods is None else len(study.geography) * len(study.periods) - len(study.table)
+        if own and (len(sources.absent) or cells):
+            listing, counts = next(iter(sources.listings), None), study.numbers(own[0], "outcome")
+            sources.raw.notes += omission_warning(
+                counts, study.geography.ids, sources.absent, cells, listing, study.source
+            )
+        return study
+    if not own:
+        raise InputError(
+            f"--absent {spec.absent} is about the rows that {study.source} lacks, but {some_of(columns)} comes from "
+            "another file. Give that file as TABLE, and merge this one."
         )
-    if (id_column is None or places is not None) and (panel := likely_panel(raw, places, None, coords)):
-        message = (
-            f"{panel.describe(raw.source)} Taken as separate areas, they give intervals that are too narrow. Give "
-            f"{panel.flags}."
-        )
-        unjoinable = outlines is not None or (isinstance(given_graph, Links) and len(given_graph.ids) < len(raw.frame))
-        if id_column is None and (unjoinable or (places is not None and isinstance(spec, OutcomeSpec))):
-            raise InputError(message)
-        raw.notes.append(Caution(message))
+    added = np.arange(len(study.table)) >= len(study.table) - sources.added
+    table, suppressions = study.table.copy(), dict(study.suppressions)
+    for name in own:
+        values = study.numbers(name, "outcome")
+        if spec.absent == "zero":
+            table[name] = np.where(added & np.isnan(values), 0.0, values)
+        else:
+            withheld = study.withheld(name)
+            suppressions[name] = withheld._replace(marked=withheld.marked | (added & np.isnan(values)))
+    return replace(study, table=table, suppressions=suppressions)
+
+
+def _has_counts(spec: StudySpec) -> bool:
+    return isinstance(spec, OutcomeSpec) and bool(spec.expected or spec.population or spec.trials)
 
 
 def _tabulate(raw: RawTable, spec: StudySpec, id_column: str | None) -> Study:
@@ -272,14 +271,14 @@ def _tabulate(raw: RawTable, spec: StudySpec, id_column: str | None) -> Study:
             raise InputError(f"'{column}' cannot be both the id and the period.")
         else:
             periods = read_periods(as_ids(raw.frame[column]), column, raw.source, raw.notes)
-            check_cells(ids, areas, periods, raw.source)
+            check_cells(raw, ids, areas, periods)
     period_column = None if periods is None else periods.column
     labelled = {id_column, regions and regions.column, period_column}
     rest = replace(raw, frame=raw.frame[[name for name in raw.frame if name not in labelled]])
-    typed = type_columns(rest, spec, as_text=categorical)
+    typed, found = type_by_file(rest, spec, categorical)
     if regions is not None:
         typed.columns[regions.column] = pd.Categorical.from_codes(regions.of_area[areas], regions.names)
-    raw.notes += typed.notes
+    raw.notes += found
     if id_column is not None:
         typed.columns[id_column] = pd.Categorical.from_codes(areas, names)
     if periods is not None:
@@ -299,7 +298,7 @@ def _tabulate(raw: RawTable, spec: StudySpec, id_column: str | None) -> Study:
 
 
 def _boundaries(
-    raw: RawTable, outlines: RawTable | None, study: Study, id_column: str | None, spec: StudySpec
+    raw: RawTable, outlines: tuple[RawTable, Ids] | None, study: Study, spec: StudySpec
 ) -> "Boundaries | None":
     if outlines is None and spec.geometry_id is not None:
         raise InputError("--geometry-id names a column of the --geometry file, but none is given.")
@@ -309,13 +308,19 @@ def _boundaries(
 
     shapes, ids = raw.shapes, study.geography.ids
     if outlines is not None:
-        shapes = joined_shapes(outlines, ids, id_column, spec.geometry_id, raw.source, raw.notes)
+        if outlines[0].shapes is None:
+            raise InputError(
+                f"{outlines[0].source} has no shapes. --geometry takes a file of boundaries, such as a GeoPackage."
+            )
+        if not study.roles:
+            raise InputError(f"Give --id, the column that joins {raw.source} to {outlines[0].source}.")
+        shapes = joined_shapes(*outlines, ids, raw.source, raw.notes)
     assert shapes is not None
     if outlines is None and study.periods is not None:
         shapes = shapes._replace(geometries=shapes.geometries[_rows_for_areas(study, shapes.centres(), raw.notes)])
     # With --coords, --crs describes those columns; it stands in for the file's own only if that is lacking.
     crs = None if spec.coords and shapes.crs else spec.crs
-    return repair(shapes, crs, ids, (outlines or raw).source, raw.notes)
+    return repair(shapes, crs, ids, (outlines[0] if outlines else raw).source, raw.notes)
 
 
 def _rows_for_areas(study: Study, xy: Floats, notes: list[str]) -> Ints:

@@ -1,88 +1,216 @@
 """Exposure from the cells of a grid to areas."""
 
+import os
+import re
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import shapely
 
-from distcar.arrays import Floats
+from distcar.arrays import Bools, Floats, Ints
 from distcar.data.assembly.crs import parse_crs
 from distcar.data.assembly.study import Study, study_from_frame
 from distcar.data.names import counted
 from distcar.data.preparation.prepared import PreparedTable
+from distcar.data.reading.columns import type_columns
+from distcar.data.reading.rasters import Cells, is_raster, read_raster
+from distcar.data.reading.tables import RawTable
 from distcar.errors import InputError, some_of
 from distcar.graph import Points
+from distcar.notes import Caution
+from distcar.spec.base import TableSpec
+
+# A raster is read as far as this share of the map's size beyond it, for the nearest cell to an island.
+MARGIN = 0.05
 
 
 def grid_to_areas(
-    grid: pd.DataFrame | Study,
+    grid: pd.DataFrame | Study | TableSpec | str | os.PathLike[str],
     areas: Any,
     *,
     values: Sequence[str],
     id: str | None = None,
     coords: Sequence[str] | None = None,
     crs: Any = None,
-    weight: str | None = None,
+    weight: str | os.PathLike[str] | None = None,
     within: float | None = None,
 ) -> PreparedTable:
     """Each area's mean over the cells whose centre it covers; with no such cell, the one nearest its centroid.
 
-    `coords` and `crs` describe a data frame of cells, and `id` a GeoDataFrame of areas. `weight` names a column of
-    the grid, such as its population. An area with no cell `within` that distance (metres, for degrees) stays empty.
+    `grid` is a data frame of cells, which `coords` and `crs` describe, or the path of a GeoTIFF or NetCDF file. `id`
+    describes a GeoDataFrame of areas. `weight` names a column or band of the grid, such as its population, or is the
+    path of a raster of weights. An area with no cell `within` that distance (metres, for degrees) stays empty.
     """
-    cells = grid if isinstance(grid, Study) else study_from_frame(grid, coords=coords, crs=crs)
     zones = areas if isinstance(areas, Study) else study_from_frame(areas, id=id)
     if zones.geography.geometry is None:
         raise InputError(f"{zones.source} has no polygons to average the grid over.")
     notes: list[str] = []
+    names = [values] if isinstance(values, str) else list(values)
+    weight = None if weight is None else os.fspath(weight)
+    in_file = weight is not None and re.search(r"\.(tiff?|nc4?|gz|zip)$", weight, re.IGNORECASE) is not None
+    if isinstance(grid, pd.DataFrame):
+        grid = study_from_frame(grid, coords=coords, crs=crs)
+    if isinstance(grid, Study):
+        cells, weights = _tabulated(grid, names, None if in_file else weight)
+    else:
+        spec = grid if isinstance(grid, TableSpec) else TableSpec(table=os.fspath(grid))
+        cells, weights = _rastered(spec, names, None if in_file else weight, crs and str(crs), zones, notes)
+
     centroids = zones.geography.locations("Taking the nearest cell")
     points = Points(_on_the_areas_map(cells, zones, notes), centroids.on_sphere)
-    area, cell = shapely.STRtree(shapely.points(points.xy)).query(
-        zones.geography.geometry.to_numpy(), predicate="covers"
-    )
+    area, cell = _covered(zones, points.xy)
     if len(area) == 0 and not _overlap(points.xy, zones.geography.geometry.total_bounds):
         raise InputError(f"The cells of {cells.source} lie far from the areas. Check --coords, and give their --crs.")
-    weights = np.ones(len(points)) if weight is None else cells.numbers(weight, "weight")
-    if not (weights >= 0).all():
-        raise InputError(f"The weight '{weight}' in {cells.source} is missing or negative in some cells. Correct it.")
+    plain = _Shares(area, cell, np.ones(len(cell)))
+    weighted = None if weights is None else plain._replace(weight=weights[cell])
+    if weight is not None and in_file:
+        weighted = _by_population(weight, points, plain, zones, notes)
 
-    n = len(zones.ids)
-    table = pd.DataFrame({zones.roles[0] if zones.roles else "id": zones.ids})
-    for name in (cells.column(name, "value") for name in ([values] if isinstance(values, str) else values)):
-        value = cells.numbers(name, "value")
+    table = pd.DataFrame({zones.roles[0] if zones.roles else "id": zones.geography.ids})
+    for name, value in cells.values.items():
         if not (known := np.isfinite(value)).any():
             raise InputError(f"'{name}' in {cells.source} has no values.")
-        inside, used = area[known[cell]], cell[known[cell]]
-        # Where every cell of an area has weight 0, they count equally.
-        share = np.where(np.bincount(inside, weights[used], n)[inside] > 0, weights[used], 1.0)
-        total = np.bincount(inside, share, n)
-        mean = np.bincount(inside, share * value[used], n) / np.where(total > 0, total, 1)
-        lacking = np.flatnonzero(total == 0)
-        indices, distances = points.take(known).nearest(centroids.take(lacking), 1)
-        nearest, distance = indices[:, 0], distances[:, 0]
-        near = distance <= (np.inf if within is None else within)
-        mean[lacking] = np.where(near, value[known][nearest], np.nan)
+        mean = plain.mean(value, len(table))
+        if weighted is not None:
+            better = weighted.mean(value, len(table))
+            if (unweighted := np.isnan(better) & np.isfinite(mean)).any():
+                notes.append(
+                    f"'{name}': cells count equally in {zones.geography.name_areas(unweighted)} with no weight."
+                )
+            mean = np.where(np.isnan(better), mean, better)
+        if len(lacking := np.flatnonzero(np.isnan(mean))):
+            mean[lacking] = _nearest(name, value[known], points.take(known), lacking, zones, within, notes)
         table[name] = mean
-        if near.any():
-            notes.append(
-                f"'{name}': the nearest cell, at most {distance[near].max():,.6g} away, stands for "
-                f"{counted(int(near.sum()), 'area')} with none inside."
-            )
-        if not near.all():
-            notes.append(f"'{name}' is empty for {zones.name_rows(lacking[~near])} with no cell within {within:,g}.")
-    table["grid_cells"] = np.bincount(area, minlength=n)
+    table["grid_cells"] = np.bincount(area, minlength=len(table))
     return PreparedTable(table, tuple(notes))
 
 
-def _on_the_areas_map(cells: Study, zones: Study, notes: list[str]) -> Floats:
-    xy = cells.geography.locations("A grid").xy
-    if cells.geography.crs is None or zones.geography.crs is None:
-        unknown = some_of(study.source for study in (cells, zones) if study.geography.crs is None)
+class _Shares(NamedTuple):
+    """Which cells count towards which areas, and how much."""
+
+    area: Ints
+    cell: Ints
+    weight: Floats
+
+    def mean(self, values: Floats, areas: int) -> Floats:
+        used = np.isfinite(values[self.cell])
+        total = np.bincount(self.area[used], self.weight[used], areas)
+        return np.bincount(self.area[used], (self.weight * values[self.cell])[used], areas) / np.where(
+            total > 0, total, np.nan
+        )
+
+
+def _tabulated(grid: Study, names: Sequence[str], weight: str | None) -> tuple[Cells, Floats | None]:
+    values = {grid.column(name, "value"): grid.numbers(name, "value") for name in names}
+    weights = None if weight is None else grid.numbers(weight, "weight")
+    if weights is not None and not (weights >= 0).all():
+        raise InputError(f"The weight '{weight}' in {grid.source} is missing or negative in some cells. Correct it.")
+    return Cells(grid.source, grid.geography.locations("A grid").xy, grid.geography.crs, values), weights
+
+
+def _rastered(
+    spec: TableSpec, names: Sequence[str], weight: str | None, crs: str | None, zones: Study, notes: list[str]
+) -> tuple[Cells, Floats | None]:
+    """Fill values that the file does not declare are found as they are in a table."""
+    wanted = [*names, *([weight] if weight else [])]
+    cells = read_raster(spec.table, wanted, crs, partial(_window, zones), notes)
+    typed = type_columns(RawTable(cells.source, pd.DataFrame(cells.values, copy=False)), spec)
+    notes += typed.notes
+    values = {name: np.asarray(column, dtype=float) for name, column in typed.columns.items()}
+    weights = _as_weights(values.popitem()[1], cells.source) if weight else None
+    return replace(cells, values=values), weights
+
+
+def _as_weights(values: Floats, source: str) -> Floats:
+    """A cell with no data, such as the sea, has no people."""
+    if (values < 0).any():
+        raise InputError(f"The weights in {source} are negative in some cells ({np.nanmin(values):g}). Correct them.")
+    return np.nan_to_num(values)
+
+
+def _by_population(location: str, points: Points, plain: _Shares, zones: Study, notes: list[str]) -> _Shares:
+    """The finer of the two grids is summed over, and each of its cells looks up the other."""
+    if not is_raster(location):
+        raise InputError(f"--weight takes a column, or a GeoTIFF or NetCDF file; {Path(location).name} is neither.")
+    people = _rastered(TableSpec(table=location), [], None, None, zones, notes)[0]
+    counts = _as_weights(next(iter(people.values.values())), people.source)
+    homes = Points(_on_the_areas_map(people, zones, notes), points.on_sphere)
+    area, home = _covered(zones, homes.xy)
+    if len(area) > len(plain.area):
+        cell, found = _look_up(points, homes.take(home))
+        return _Shares(area, cell, counts[home] * found)
+    home, found = _look_up(homes, points.take(plain.cell))
+    return plain._replace(weight=counts[home] * found)
+
+
+def _look_up(grid: Points, places: Points) -> tuple[Ints, Bools]:
+    """Each place's nearest cell, and whether that is near enough to hold it."""
+    cells, distances = grid.nearest(places, 1)
+    sample = grid.take(cells[:: max(1, len(cells) // 200), 0])
+    width = grid.nearest(sample, min(5, len(grid.xy)))[1].max(initial=0) or np.inf
+    return cells[:, 0], distances[:, 0] <= 0.75 * width
+
+
+def _covered(zones: Study, xy: Floats) -> tuple[Ints, Ints]:
+    """Each pair of an area and a point in it. Millions of points need not be made into geometries."""
+    assert zones.geography.geometry is not None
+    shapes, order = zones.geography.geometry.to_numpy(), np.argsort(xy[:, 0], kind="stable")
+    x, y, inside = xy[order, 0], xy[order, 1], []
+    for shape, (west, south, east, north) in zip(shapes, shapely.bounds(shapes), strict=True):
+        start, end = np.searchsorted(x, west), np.searchsorted(x, east, side="right")
+        near = start + np.flatnonzero((y[start:end] >= south) & (y[start:end] <= north))
+        shapely.prepare(shape)
+        inside.append(order[near[shapely.intersects_xy(shape, x[near], y[near])]])
+    return np.repeat(np.arange(len(shapes)), [len(cells) for cells in inside]), np.concatenate(inside)
+
+
+def _nearest(
+    name: str, values: Floats, points: Points, lacking: Ints, zones: Study, within: float | None, notes: list[str]
+) -> Floats:
+    centroids = zones.geography.locations("Taking the nearest cell").take(lacking)
+    found, lengths = points.nearest(centroids, 1)
+    cells, distances = found[:, 0], lengths[:, 0]
+    near = distances <= (np.inf if within is None else within)
+    if near.any():
+        beyond = within is None and not _look_up(points, centroids)[1].all()
+        text = (
+            f"'{name}': the nearest cell, at most {distances[near].max():,.6g} away, stands for "
+            f"{counted(int(near.sum()), 'area')} with none inside."
+        )
+        notes.append(Caution(f"{text} Some lie beyond the grid: --within leaves those empty.") if beyond else text)
+    if not near.all():
+        notes.append(
+            f"'{name}' is empty for {zones.geography.name_areas(lacking[~near])} with no cell within {within:,g}."
+        )
+    return np.where(near, values[cells], np.nan)
+
+
+def _window(zones: Study, crs: str | None, x: Floats, y: Floats) -> tuple[Bools, Bools]:
+    """Which of a raster's columns and rows lie over the areas, or within one cell or the margin of them."""
+    assert zones.geography.geometry is not None
+    shapes, in_degrees = zones.geography.geometry, False
+    if crs is not None:
+        in_degrees = parse_crs(crs, "the grid").is_geographic
+        shapes = shapes if shapes.crs is None else shapes.to_crs(parse_crs(crs, "the grid"))
+    west, south, east, north = shapes.total_bounds
+    margin = max(MARGIN * max(east - west, north - south), *(np.abs(np.diff(axis)).max(initial=0) for axis in (x, y)))
+    if in_degrees:
+        x = (x - west + margin) % 360 + west - margin
+    return (x >= west - margin) & (x <= east + margin), (y >= south - margin) & (y <= north + margin)
+
+
+def _on_the_areas_map(cells: Cells, zones: Study, notes: list[str]) -> Floats:
+    xy = cells.xy
+    if cells.crs is None or zones.geography.crs is None:
+        unknown = some_of(one.source for one in (cells, zones.geography) if one.crs is None)
         notes.append(f"No reference system is given for {unknown}; the grid and the areas were taken to share one.")
         return xy
-    ours, theirs = parse_crs(cells.geography.crs, cells.source), parse_crs(zones.geography.crs, zones.source)
+    ours, theirs = parse_crs(cells.crs, cells.source), parse_crs(zones.geography.crs, zones.source)
     if not ours.equals(theirs, ignore_axis_order=True):
         from pyproj import Transformer
 

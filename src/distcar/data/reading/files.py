@@ -5,19 +5,21 @@ import gzip
 import hashlib
 import io
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path, PurePosixPath
-from typing import Any, Literal
+from pathlib import Path, PurePath, PurePosixPath
+from typing import Any
 
+from distcar.data.reading.formats import SHAPEFILE_MAGIC, SQLITE_MAGIC, ZIP_MAGIC, Format, format_of
 from distcar.errors import InputError, some_of
 
-Format = Literal["text", "workbook", "parquet", "geopackage", "geojson", "shapefile"]
-
-SHAPEFILE_MAGIC = b"\x00\x00\x27\x0a"
 SIDECARS = (".shx", ".dbf", ".prj", ".cpg")
+# What SQLite has written to a GeoPackage, but not yet moved into it.
+JOURNAL = "-wal"
+GEODATABASE_CATALOGUE = "a00000001.gdbtable"
 MOST_ZIP_MEMBERS = 10_000
 DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
@@ -26,14 +28,10 @@ _STREAMS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     b"BZh91AY": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-_MAGIC: dict[bytes, Format] = {
-    b"PAR1\x15": "parquet",
-    b"SQLite format 3\x00": "geopackage",
-    SHAPEFILE_MAGIC: "shapefile",
-    b"\xd0\xcf\x11\xe0": "workbook",
-    b"PK\x03\x04": "workbook",
-}
-_DATA_SUFFIXES = (".csv", ".tsv", ".parquet", ".gpkg", ".geojson", ".gal", ".graph", ".adj", ".xlsx", ".xls")
+_DATA_SUFFIX = re.compile(
+    r"\.(csv|tsv|parquet|gpkg|geojson|topojson|fgb|gal|gwt|graph|adj|xlsx?|dta|z?sav|sas7bdat|xpt|rds|rda|rdata|feather|tiff?|nc)"
+)
+_GEODATABASE_PART = re.compile(r"a[0-9a-f]{8}\.gdbtabl[ex]|gdb")
 
 
 class LimitError(InputError):
@@ -52,7 +50,7 @@ class ReadingLimits:
 
 @dataclass(frozen=True)
 class InputFile:
-    """`content` is unpacked; `sidecars` are a shapefile's other parts, by suffix; `sha256` is of the file as given."""
+    """`content` is unpacked; `sidecars` are its other parts, by suffix or name; `sha256` is of the file as given."""
 
     name: str
     content: bytes
@@ -62,12 +60,25 @@ class InputFile:
 
     @property
     def format(self) -> Format:
-        for magic, known in _MAGIC.items():
-            if self.content.startswith(magic):
-                return known
-        # Dropping the zero bytes and byte-order marks reads the start of UTF-16 as well.
-        start = self.content[:4096].translate(None, b"\x00\xef\xbb\xbf\xff\xfe \t\r\n")
-        return "geojson" if start.startswith(b'{"') else "text"
+        return "geodatabase" if GEODATABASE_CATALOGUE in self.sidecars else format_of(self.content)
+
+    @property
+    def has_layers(self) -> bool:
+        return self.format in ("GeoPackage", "geodatabase", "JSON", "R")
+
+    def unreadable(self, reason: object) -> InputError:
+        return InputError(
+            f"{self.name} cannot be read as {self.format} ({str(reason)[:200]}). Save or download it again, or save it "
+            "in another format."
+        )
+
+    def check_table(self, frame: Any) -> None:
+        """A long text that many rows share counts once for each, as it will when the table is used."""
+        if self.limits is not None:
+            self.check_size(rows=len(frame), columns=frame.shape[1])
+            shared = (column.cat.categories for _, column in frame.items() if column.dtype == "category")
+            longest = sum(max((len(str(label)) for label in labels), default=0) for labels in shared)
+            self.check_size(unpacked_bytes=int(frame.memory_usage(deep=True).sum()) + longest * len(frame))
 
     def check_size(self, *, rows: int = 0, columns: int = 0, cells: int = 0, unpacked_bytes: int = 0) -> None:
         cells = max(cells, rows * columns)
@@ -76,14 +87,22 @@ class InputFile:
 
 def open_input(location: str | Path, limits: ReadingLimits | None = None) -> InputFile:
     """Read a local file. Nothing is ever unpacked to a path that the file chooses."""
+    if (folder := Path(location).expanduser()).suffix.lower() == ".gdb" and folder.is_dir():
+        parts = {
+            part.name: _read_path(part, limits)
+            for part in sorted(folder.iterdir())
+            if _GEODATABASE_PART.fullmatch(part.name)
+        }
+        if GEODATABASE_CATALOGUE in parts:
+            return InputFile(folder.name, b"gdb", hashlib.sha256(b"".join(parts.values())).hexdigest(), limits, parts)
     path = existing_file(location)
     content = _read_path(path, limits)
     digest, sidecars = hashlib.sha256(content), {}
-    if content.startswith(SHAPEFILE_MAGIC):
-        for part in shapefile_parts(path)[1:]:
+    if content.startswith((SHAPEFILE_MAGIC, SQLITE_MAGIC)) or format_of(content) == "dBase":
+        for part in parts_of(path)[1:]:
             if limits is None or not part.is_symlink():
-                sidecars[part.suffix.lower()] = _read_path(part, limits)
-                digest.update(sidecars[part.suffix.lower()])
+                sidecars[_kind_of_part(part)] = _read_path(part, limits)
+                digest.update(sidecars[_kind_of_part(part)])
         _check_size(path.name, limits, unpacked_bytes=len(content) + sum(map(len, sidecars.values())))
     try:
         for magic, opener in _STREAMS.items():
@@ -91,7 +110,7 @@ def open_input(location: str | Path, limits: ReadingLimits | None = None) -> Inp
                 with opener(io.BytesIO(content)) as stream:
                     content = _read_within(stream, path.name, limits)
                 break
-        if content.startswith(b"PK\x03\x04"):
+        if content.startswith(ZIP_MAGIC):
             content, sidecars = _unzip(content, path.name, limits)
     except InputError:
         raise
@@ -116,12 +135,18 @@ def existing_file(location: str | Path) -> Path:
     raise InputError(f"There is no file '{location}'.")
 
 
-def shapefile_parts(path: Path) -> list[Path]:
-    """A .shp file and those beside it that belong to it; nothing for any other file."""
-    if path.suffix.lower() != ".shp":
+def parts_of(path: Path) -> list[Path]:
+    """A file and those beside it that belong to it, as a shapefile's do; nothing for a file that stands alone."""
+    if (journal := path.with_name(path.name + JOURNAL)).is_file() and journal.stat().st_size:
+        return [path, journal]
+    if not (suffixes := {".shp": SIDECARS, ".dbf": (".cpg",)}.get(path.suffix.lower())):
         return []
-    spellings = ([path.with_suffix(suffix), path.with_suffix(suffix.upper())] for suffix in SIDECARS)
+    spellings = ([path.with_suffix(suffix), path.with_suffix(suffix.upper())] for suffix in suffixes)
     return [path, *(found[0] for names in spellings if (found := [name for name in names if name.is_file()]))]
+
+
+def _kind_of_part(path: PurePath) -> str:
+    return JOURNAL if path.name.endswith(JOURNAL) else path.suffix.lower()
 
 
 def _check_size(name: str, limits: ReadingLimits | None, **sizes: int) -> None:
@@ -156,20 +181,25 @@ def _unzip(content: bytes, name: str, limits: ReadingLimits | None) -> tuple[byt
             return content, {}
         files = {PurePosixPath(member): member for member in names if not member.endswith("/")}
         visible = [path for path in files if not path.name.startswith(".") and "__MACOSX" not in path.parts]
-        chosen = (
-            [path for path in visible if path.suffix.lower() == ".shp"]
-            or [path for path in visible if path.suffix.lower() in _DATA_SUFFIXES]
-            or visible
-        )
-        if len(chosen) != 1:
-            raise InputError(f"{name} should hold one data file; it has {some_of(chosen) or 'none'}. Zip one alone.")
 
         def unpacked(path: PurePosixPath) -> bytes:
             with archive.open(files[path]) as member:
                 return _read_within(member, name, limits)
 
+        if len(catalogues := [path for path in visible if path.name == GEODATABASE_CATALOGUE]) == 1:
+            inside = (path for path in visible if path.parent == catalogues[0].parent)
+            return b"gdb", {path.name: unpacked(path) for path in inside if _GEODATABASE_PART.fullmatch(path.name)}
+        chosen = (
+            [path for path in visible if path.suffix.lower() == ".shp"]
+            or [path for path in visible if _DATA_SUFFIX.fullmatch(path.suffix.lower())]
+            or [path for path in visible if path.suffix.lower() in (".dbf", ".json")]
+            or [path for path in visible if not path.name.endswith(JOURNAL)]
+        )
+        if len(chosen) != 1:
+            raise InputError(f"{name} should hold one data file; it has {some_of(chosen) or 'none'}. Zip one alone.")
         parts = [path for path in visible if path.parent / path.stem == chosen[0].parent / chosen[0].stem]
-        return unpacked(chosen[0]), {p.suffix.lower(): unpacked(p) for p in parts if p.suffix.lower() in SIDECARS}
+        kinds = {_kind_of_part(path): path for path in parts if path != chosen[0]}
+        return unpacked(chosen[0]), {kind: unpacked(kinds[kind]) for kind in (*SIDECARS, JOURNAL) if kind in kinds}
 
 
 def check_zip(archive: zipfile.ZipFile, name: str, limits: ReadingLimits | None) -> None:

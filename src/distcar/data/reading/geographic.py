@@ -1,52 +1,57 @@
-"""GeoPackages, shapefiles and GeoJSON.
+"""The formats that GDAL reads: GeoPackages, shapefiles, dBase, FlatGeobuf and file geodatabases.
 
 GDAL opens whatever it recognises, including formats that point at other files and addresses. So it is shown only
-a private copy, under a name of ours, of content that starts as a GeoPackage or a shapefile does. GeoJSON, whose
-`crs` may be a link, never reaches it.
+a private copy, under a name of ours, of content that starts as one of these formats does.
 """
 
-import json
 import sqlite3
 import struct
 import tempfile
 import warnings
 from contextlib import closing
 from pathlib import Path
-from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from distcar.arrays import Floats
-from distcar.data.names import fold
-from distcar.data.reading.files import InputFile
-from distcar.data.reading.text import decode
-from distcar.errors import InputError, some_of, suggest
+from distcar.data.reading.files import JOURNAL, InputFile
+from distcar.data.reading.shapes import Contents, choose_layer, shapes_from_wkb
+from distcar.errors import InputError
 from distcar.spec.base import TableSpec
 
-
-class Shapes(NamedTuple):
-    """Shapely geometries, None where there is none, and their reference system as the file gives it."""
-
-    geometries: NDArray[np.object_]
-    crs: str | None
-
-    def centres(self) -> Floats:
-        """The middle of each shape's box, or NaN."""
-        import shapely
-
-        return shapely.bounds(self.geometries).reshape(-1, 2, 2).mean(axis=1)
+_DRIVERS = {
+    "GeoPackage": ("GPKG", ".gpkg"),
+    "shapefile": ("ESRI Shapefile", ".shp"),
+    "dBase": ("ESRI Shapefile", ".dbf"),
+    "FlatGeobuf": ("FlatGeobuf", ".fgb"),
+    "geodatabase": ("OpenFileGDB", ".gdb"),
+}
 
 
-def read_geographic(file: InputFile, spec: TableSpec, notes: list[str]) -> tuple[pd.DataFrame, Shapes | None]:
-    if file.format == "geojson":
-        return _read_geojson(file, notes)
+def read_geographic(file: InputFile, spec: TableSpec) -> Contents:
+    if file.limits is not None and file.format in ("FlatGeobuf", "geodatabase"):
+        raise InputError(
+            f"{file.name} is a {file.format}, which a server does not take: its size, and whether it refers to other "
+            "files, cannot be checked before it is opened. Export it as a GeoPackage, or run the job without --server."
+        )
     with tempfile.TemporaryDirectory(prefix="distcar-") as folder:
-        path = Path(folder, "areas.gpkg" if file.format == "geopackage" else "areas.shp")
+        path = Path(folder, "areas").with_suffix(_DRIVERS[file.format][1])
+        if file.format == "geodatabase":
+            path.mkdir()
+            for name, content in file.sidecars.items():
+                (path / name).write_bytes(content)
+            return _read_with_gdal(file, path, spec.layer, None)
         path.write_bytes(file.content)
-        if file.format == "geopackage":
-            return _read_with_gdal(file, path, _choose_layer(file, path, spec.layer), None)
+        if file.format == "GeoPackage":
+            notes = _apply_journal(file, path)
+            return _read_with_gdal(file, path, _geopackage_layer(file, path, spec.layer), None)._replace(notes=notes)
+        if file.format == "FlatGeobuf":
+            return _read_with_gdal(file, path, None, None)
+        return _read_shapefile(file, path, spec.encoding)
+
+
+def _read_shapefile(file: InputFile, path: Path, encoding: str | None) -> Contents:
+    """Or its table alone."""
+    if file.format == "shapefile":
         if absent := [suffix for suffix in (".shx", ".dbf") if suffix not in file.sidecars]:
             raise InputError(
                 f"{file.name} lacks its {' and '.join(absent)} file. Keep or zip a shapefile's parts together."
@@ -54,22 +59,43 @@ def read_geographic(file: InputFile, spec: TableSpec, notes: list[str]) -> tuple
         # GDAL would give the lost rows empty shapes.
         if 2 * int.from_bytes(file.content[24:28]) > len(file.content):
             raise InputError(f"{file.name} is cut short. Copy or export it again.")
-        for suffix, content in file.sidecars.items():
-            if suffix != ".prj":
-                path.with_suffix(suffix).write_bytes(content)
         file.check_size(rows=(len(file.sidecars[".shx"]) - 100) // 8, unpacked_bytes=_indexed_bytes(file))
-        frame, shapes = _read_with_gdal(file, path, None, spec.encoding)
-        projection = file.sidecars.get(".prj", b"").decode("utf-8-sig", errors="replace").strip()
-        return frame, shapes and shapes._replace(crs=projection or None)
+    table = file.sidecars[".dbf"] if file.format == "shapefile" else file.content
+    rows, start, width = struct.unpack("<IHH", table[4:12].ljust(8, b"\0"))
+    if start + rows * max(width, 1) > len(table):
+        raise InputError(f"The table of {file.name} is cut short. Copy or export it again.")
+    for suffix in (".shx", ".dbf", ".cpg") if file.format == "shapefile" else (".cpg",):
+        if suffix in file.sidecars:
+            path.with_suffix(suffix).write_bytes(file.sidecars[suffix])
+    if encoding is None and not file.sidecars.get(".cpg", b"").strip() and _is_utf8(table, start):
+        encoding = "utf-8"
+    frame, shapes, _ = _read_with_gdal(file, path, None, encoding)
+    projection = file.sidecars.get(".prj", b"").decode("utf-8-sig", errors="replace").strip()
+    return Contents(frame, shapes and shapes._replace(crs=projection or None))
 
 
-def shapes_from_wkb(wkb: NDArray[np.object_], crs: str | None, source: str) -> Shapes:
-    import shapely
-
+def _is_utf8(table: bytes, start: int) -> bool:
+    """Accents in an old code page are almost never valid UTF-8 by chance, so validity outranks the header's word."""
+    text = (
+        b"".join(table[place : place + 11].partition(b"\0")[0] for place in range(32, start - 31, 32)) + table[start:]
+    )
     try:
-        return Shapes(shapely.from_wkb(wkb, on_invalid="fix"), crs)
-    except (shapely.errors.ShapelyError, NotImplementedError, TypeError) as error:
-        raise InputError(f"The geometries of {source} cannot be read ({error}).") from None
+        return not text.decode().isascii()
+    except UnicodeDecodeError:
+        return False
+
+
+def _apply_journal(file: InputFile, path: Path) -> list[str]:
+    """While a program such as QGIS has the file open, or after it has crashed, saved edits lie in the journal."""
+    if JOURNAL not in file.sidecars:
+        return []
+    path.with_name(path.name + JOURNAL).write_bytes(file.sidecars[JOURNAL])
+    try:
+        with closing(sqlite3.connect(path)) as database:
+            database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+    except (sqlite3.Error, UnicodeError) as error:
+        raise file.unreadable(f"with its {JOURNAL} file: {error}") from None
+    return [f"Read {file.name} with the latest edits, which are in its {JOURNAL} file."]
 
 
 def _indexed_bytes(file: InputFile) -> int:
@@ -78,23 +104,16 @@ def _indexed_bytes(file: InputFile) -> int:
     return 2 * sum(length for _, length in struct.iter_unpack(">II", index[: len(index) // 8 * 8]))
 
 
-def _choose_layer(file: InputFile, path: Path, layer: str | None) -> str:
+def _geopackage_layer(file: InputFile, path: Path, layer: str | None) -> str:
     try:
         with closing(sqlite3.connect(f"{path.as_uri()}?immutable=1", uri=True)) as database:
             if file.limits is not None:
                 _refuse_computed_tables(file, database)
             contents = database.execute("SELECT table_name, data_type FROM gpkg_contents").fetchall()
-    except sqlite3.Error as error:
+    except (sqlite3.Error, UnicodeError) as error:
         raise InputError(f"{file.name} is damaged or is not a GeoPackage ({error}).") from None
     names = [str(name) for name, kind in contents if kind == "features"] or [str(name) for name, _ in contents]
-    if layer is None:
-        if len(names) != 1:
-            raise InputError(f"{file.name} has the layers {some_of(names, 20) or '(none)'}. Choose one with --layer.")
-        return names[0]
-    for name, _ in contents:
-        if fold(str(name)) == fold(layer):
-            return name
-    raise InputError(f"{file.name} has no layer '{layer}'. {suggest(layer, names)}")
+    return choose_layer(names, layer, file.name, [str(name) for name, _ in contents])
 
 
 def _refuse_computed_tables(file: InputFile, database: sqlite3.Connection) -> None:
@@ -112,18 +131,20 @@ def _refuse_computed_tables(file: InputFile, database: sqlite3.Connection) -> No
             raise InputError(f"{file.name} has a view or computed table ('{name}'). Export the layer to a new file.")
 
 
-def _read_with_gdal(
-    file: InputFile, path: Path, layer: str | None, encoding: str | None
-) -> tuple[pd.DataFrame, Shapes | None]:
+def _read_with_gdal(file: InputFile, path: Path, layer: str | None, encoding: str | None) -> Contents:
     import pyogrio
     from pyogrio.errors import CRSError, DataLayerError, DataSourceError
 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
+            if file.format == "geodatabase":
+                layers = pyogrio.list_layers(path)
+                names = [name for name, kind in layers if kind] or list(layers[:, 0])
+                layer = choose_layer(names, layer, file.name, list(layers[:, 0]))
             info = pyogrio.read_info(path, layer=layer, encoding=encoding)
-            if info["driver"] not in ("GPKG", "ESRI Shapefile"):
-                raise InputError(f"{file.name} is not a GeoPackage or a shapefile.")
+            if info["driver"] != _DRIVERS[file.format][0]:
+                raise file.unreadable("it only starts as one")
             file.check_size(rows=info["features"], columns=len(info["fields"]))
             most = None if file.limits is None else file.limits.rows + 1
             meta, keys, wkb, fields = pyogrio.raw.read(
@@ -137,43 +158,6 @@ def _read_with_gdal(
     file.check_size(rows=len(keys), columns=len(fields))
     frame = pd.DataFrame(dict(zip(meta["fields"], fields, strict=True)), index=pd.RangeIndex(len(keys)))
     # A GeoPackage's key is not among its fields. Under a name of the author's own, it is data.
-    if info.get("fid_column") not in (None, "", "fid", *frame):
+    if info.get("fid_column") not in (None, "", "fid", "OBJECTID" if file.format == "geodatabase" else "", *frame):
         frame.insert(0, info["fid_column"], keys)
-    return frame, None if wkb is None else shapes_from_wkb(wkb, meta["crs"], file.name)
-
-
-def _read_geojson(file: InputFile, notes: list[str]) -> tuple[pd.DataFrame, Shapes]:
-    import shapely
-    from shapely.geometry import shape
-
-    file.check_size(cells=file.content.count(b","))
-    try:
-        document = json.loads(decode(file, None, notes))
-        features = document["features"]
-        records = [dict(feature.get("properties") or {}) for feature in features]
-        for record, feature in zip(records, features, strict=True):
-            if "id" in feature:
-                record.setdefault("id", feature["id"])
-        file.check_size(rows=len(records), columns=len({name for record in records for name in record}))
-        geometries = np.empty(len(features), dtype=object)
-        geometries[:] = [shape(feature["geometry"]) if feature.get("geometry") else None for feature in features]
-        crs = _geojson_crs(document, geometries, file.name)
-    except InputError:
-        raise
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError, shapely.errors.ShapelyError) as error:
-        raise InputError(
-            f"{file.name} is not a GeoJSON FeatureCollection ({type(error).__name__}: {str(error)[:200]})."
-        ) from None
-    frame = pd.DataFrame(records, index=pd.RangeIndex(len(records)), dtype=object).infer_objects()
-    return frame, Shapes(shapely.force_2d(geometries), crs)
-
-
-def _geojson_crs(document: dict[str, Any], geometries: NDArray[np.object_], source: str) -> str | None:
-    import shapely
-
-    if not (declared := document.get("crs")):
-        # The standard says degrees, but projected data are often saved without a word.
-        return "EPSG:4326" if not (np.abs(shapely.bounds(geometries)) > 360).any() else None
-    if declared.get("type") != "name":
-        raise InputError(f"The 'crs' of {source} is a link, which is not followed. Remove it, and give --crs.")
-    return str(declared["properties"]["name"])
+    return Contents(frame, None if wkb is None else shapes_from_wkb(wkb, meta["crs"], file.name))

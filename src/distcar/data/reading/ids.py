@@ -17,6 +17,21 @@ from distcar.errors import InputError, some_of
 Ids: TypeAlias = NDArray[np.object_]
 
 _WHOLE_NUMBER = re.compile(r"'?0*(\d+)(?:[.,]0+)?")
+_WRAPPINGS = tuple(
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (
+        r"(?:\d{3}[0-9A-Z]{2}(?:[0-9A-Z]{2})?)?US-?(\d+)",  # the Census Bureau's GEO_ID
+        r"G(\d\d)0(?:(\d{3})0(\d{6,7})?)?",  # NHGIS's GISJOIN
+        r"20\d\d[ASZ]\d{4}(\d[\d.]+)",  # Statistics Canada's DGUID
+        r"(?:https?://\S+|geoId)/([\w.-]+)",  # linked data
+        r"(?:[\w-]+,)+([A-Z]{2}[0-9A-Z]{0,3})",  # Eurostat's unit,geo
+        r"(\d\d)[-_ .](\d{3})(?:[-_ .](\d{4})\.?(\d\d))?",  # state-county-tract
+        r"([A-Z]{0,2}\d{2,})\s*[\s:-]\s*[^\W\d].*",  # a code, then the name
+        r"[^\W\d].*[(\[]([A-Z]{0,2}\d{2,})[)\]]",  # a name, then the code in brackets
+    )
+)
+
+DROP_UNMATCHED = "To leave their rows out, give --unmatched drop."
 
 
 class Match(NamedTuple):
@@ -57,24 +72,67 @@ def loose_key(name: str) -> str:
     return whole[1] if whole else name.casefold()
 
 
+def bare_code(name: str) -> str:
+    """An id without what agencies put around it, as in 0500000US01001."""
+    for wrapping in _WRAPPINGS:
+        if found := wrapping.fullmatch(name):
+            return loose_key("".join(found.groups("")))
+    return loose_key(name)
+
+
 def match_ids(ids: Sequence[str] | Ids, others: Sequence[str] | Ids) -> Match:
-    """Match exactly, and then loosely where that leaves one reading. `others` are distinct."""
+    """Match exactly, and then ever more loosely where that leaves one reading. `others` are distinct."""
     position = {name: place for place, name in enumerate(others)}
     positions = np.array([position.get(name, -1) for name in ids], dtype=np.intp)
     respelled = []
-    if (positions < 0).any():
-        alike, uses = defaultdict(list), Counter(map(loose_key, set(ids)))
+    for key_of in (loose_key, bare_code, _without_check_digit):
+        if (positions >= 0).all():
+            break
+        if key_of is _without_check_digit and not (_has_check_digits(ids, others) or _has_check_digits(others, ids)):
+            break
+        keys = {name: key_of(name) for name in set(ids)}
+        alike, uses, taken = defaultdict(list), Counter(keys.values()), set(positions.tolist())
         for name in others:
-            alike[loose_key(name)].append(name)
+            alike[key_of(name)].append(name)
         for row in np.flatnonzero(positions < 0).tolist():
-            candidates = alike.get(key := loose_key(ids[row]), [])
-            if len(candidates) == 1 and uses[key] == 1:
+            candidates = alike.get(key := keys[ids[row]], [])
+            if len(candidates) == 1 and uses[key] == 1 and position[candidates[0]] not in taken:
                 positions[row] = position[candidates[0]]
                 respelled.append((ids[row], candidates[0]))
     return Match(positions, respelled)
 
 
-def join(ids: Ids, others: Ids, source: str, other_source: str, notes: list[str], *, absent_ok: bool = False) -> Ints:
+def respelling_note(respelled: Sequence[tuple[str, str]], other_source: str) -> list[str]:
+    examples = some_of((f"{ours} as {theirs}" for ours, theirs in respelled), most=3)
+    note = f"Matched {counted(len(respelled), 'id')} with {other_source} despite their spelling ({examples})."
+    return [note] if respelled else []
+
+
+def _without_check_digit(name: str) -> str:
+    return bare_code(name)[:6]
+
+
+def _has_check_digits(long: Sequence[str] | Ids, short: Sequence[str] | Ids) -> bool:
+    """Brazil's municipalities have six digits in its health data, and elsewhere a seventh by Luhn's rule."""
+
+    def checks(code: str) -> bool:
+        terms = (int(digit) * (1 + place % 2) for place, digit in enumerate(code))
+        return len(code) == 7 and code.isdecimal() and sum(term // 10 + term % 10 for term in terms) % 10 == 0
+
+    ours, theirs = ([bare_code(name) for name in names[:200]] for names in (long, short))
+    return sum(map(checks, ours)) > 0.9 * len(ours) and sum(len(code) == 6 for code in theirs) > 0.9 * len(theirs)
+
+
+def join(
+    ids: Ids,
+    others: Ids,
+    source: str,
+    other_source: str,
+    notes: list[str],
+    *,
+    absent_ok: bool = False,
+    remedy: str = "",
+) -> Ints:
     """Where each of the table's areas is in another file, which may hold more areas but not fewer."""
     positions, respelled = match_ids(ids, others)
     spare = np.delete(others, positions[positions >= 0])
@@ -86,16 +144,12 @@ def join(ids: Ids, others: Ids, source: str, other_source: str, notes: list[str]
                 "leading zeros, '.0' and case are set aside. Write the ids in the same way in both files."
             )
         theirs = f" {other_source} has {len(spare):,} that the table lacks ({some_of(spare)})." if len(spare) else ""
+        remedy = f" {remedy}" if remedy and len(absent) < len(ids) else ""
         raise InputError(
             f"{counted(len(absent), 'area')} in {source} {'is' if len(absent) == 1 else 'are'} not in {other_source} "
-            f"({some_of(absent)}).{theirs} Check --id, and that both files use the same year's boundaries."
+            f"({some_of(absent)}).{theirs} Check --id, and that both files use the same year's boundaries.{remedy}"
         )
-    if respelled:
-        examples = some_of((f"{ours} as {theirs}" for ours, theirs in respelled), most=3)
-        notes.append(
-            f"Matched {counted(len(respelled), 'id')} with {other_source} despite leading zeros, '.0' or case "
-            f"({examples})."
-        )
+    notes += respelling_note(respelled, other_source)
     if len(spare):
         notes.append(
             f"Left out {counted(len(spare), 'area')} of {other_source} that {source} lacks ({some_of(spare)})."

@@ -1,31 +1,39 @@
 """A table as its file has it, in any of the formats, before its columns are given types."""
 
-import io
-import json
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from distcar.arrays import Bools, Ints
-from distcar.data.names import find_column
+from distcar.data.names import find_column, fold
+from distcar.data.reading.apart import read_apart
+from distcar.data.reading.arrow_files import read_arrow
 from distcar.data.reading.files import InputFile
-from distcar.data.reading.geographic import Shapes, read_geographic, shapes_from_wkb
+from distcar.data.reading.geographic import read_geographic
 from distcar.data.reading.headings import names_wanted, tidy_heading
+from distcar.data.reading.json_files import read_json
 from distcar.data.reading.layout import Grid, find_table
+from distcar.data.reading.shapes import Contents, Shapes
+from distcar.data.reading.statistical import read_labelled, read_r
 from distcar.data.reading.text import decode, delimited_rows
 from distcar.data.reading.workbook import sheet_rows
 from distcar.errors import InputError, some_of
 from distcar.spec.base import TableSpec
 
 
+class Origin(NamedTuple):
+    source: str
+    separator: str | None
+
+
 @dataclass
 class RawTable:
-    """`unnamed` columns had no heading; `problems` say why a column cannot be used."""
+    """`unnamed` columns had no heading; `problems` say why a name cannot be used. Once other files are merged in,
+    `origins` has each column's file."""
 
     source: str
     frame: pd.DataFrame
@@ -34,9 +42,18 @@ class RawTable:
     unnamed: list[str] = field(default_factory=list)
     problems: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    origins: dict[str, Origin] = field(default_factory=dict)
+
+    @property
+    def origin(self) -> Origin:
+        return Origin(self.source, self.separator)
+
+    @property
+    def stem(self) -> str:
+        return self.source.partition(".")[0]
 
     def column(self, name: str, role: str) -> str:
-        found = find_column(name, self.frame, role, self.source)
+        found = find_column(name, dict.fromkeys([*self.frame, *self.problems]), role, self.source)
         if found in self.problems:
             raise InputError(self.problems[found])
         return found
@@ -45,6 +62,15 @@ class RawTable:
         """These rows alone. The list of notes is shared."""
         shapes = self.shapes and self.shapes._replace(geometries=self.shapes.geometries[rows])
         return replace(self, frame=self.frame.iloc[rows].reset_index(drop=True), shapes=shapes)
+
+    def take_or_empty(self, rows: Ints) -> "RawTable":
+        """As `take`, with an empty row for each -1."""
+        columns = {
+            name: (column.convert_dtypes() if column.dtype.kind in "biu" else column).array.take(rows, allow_fill=True)
+            for name, column in self.frame.items()
+        }
+        shapes = self.shapes and self.shapes._replace(geometries=np.append(self.shapes.geometries, [None])[rows])
+        return replace(self, frame=pd.DataFrame(columns, index=pd.RangeIndex(len(rows)), copy=False), shapes=shapes)
 
 
 def read_raw(file: InputFile, spec: TableSpec) -> RawTable:
@@ -58,8 +84,12 @@ def read_raw(file: InputFile, spec: TableSpec) -> RawTable:
         headings, cells = find_table(Grid(rows, file), file, spec.header_row, notes, names_wanted(spec))
         columns = [pd.Series(pd.arrays.ArrowExtensionArray(column)) for column in cells]
     else:
-        frame, shapes = _read_parquet(file) if file.format == "parquet" else read_geographic(file, spec, notes)
-        headings, columns = [tidy_heading(str(name)) for name in frame], [column for _, column in frame.items()]
+        frame, shapes, found = _read_typed(file, spec)
+        notes += found
+        headings, columns = (
+            [tidy_heading(_as_words(name)) for name in frame],
+            [_as_plain(column) for _, column in frame.items()],
+        )
     table = from_columns(file.name, headings, columns, shapes)
     table.separator, table.notes = separator, [*notes, *table.notes]
     return table
@@ -96,47 +126,40 @@ def unused_settings(file: InputFile, spec: TableSpec) -> list[str]:
     return [f"{flags} had no effect: {file.name} is a {file.format} file."] if idle else []
 
 
-def _read_parquet(file: InputFile) -> tuple[pd.DataFrame, Shapes | None]:
-    from pyarrow import parquet
-
-    try:
-        metadata = parquet.read_metadata(io.BytesIO(file.content))
-        groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
-        chunks = [group.column(number) for group in groups for number in range(group.num_columns)]
-        file.check_size(
-            rows=max(metadata.num_rows, sum(group.num_rows for group in groups)),
-            columns=metadata.num_columns,
-            cells=sum(chunk.num_values for chunk in chunks),
-            unpacked_bytes=sum(chunk.total_uncompressed_size for chunk in chunks),
-        )
-        # One long text can be repeated on every row at no cost in the file, so read no more rows than would fit.
-        longest = sum(chunk.total_uncompressed_size for chunk in chunks if "BYTE_ARRAY" in chunk.physical_type)
-        at_once = 65_536 if file.limits is None else min(65_536, file.limits.unpacked_bytes // max(1, longest))
-        reader, batches, size = parquet.ParquetFile(io.BytesIO(file.content)), [], 0
-        for batch in reader.iter_batches(max(1, at_once), use_threads=False):
-            batches.append(batch)
-            size += batch.nbytes
-            file.check_size(unpacked_bytes=size)
-        table = pa.Table.from_batches(batches, reader.schema_arrow)
-        geo = json.loads((table.schema.metadata or {}).get(b"geo", "null"))
-        shapes = None
-        if geo:
-            described = geo["columns"][geo["primary_column"]]
-            crs = described.get("crs", "EPSG:4326")
-            wkb = np.array(table[geo["primary_column"]].to_pylist(), dtype=object)
-            shapes = shapes_from_wkb(wkb, json.dumps(crs) if isinstance(crs, dict) else crs, file.name)
-            table = table.drop_columns(list(geo["columns"]))
-        columns = [_from_arrow(column) for column in table.columns]
-    except InputError:
-        raise
-    except (pa.ArrowException, OSError, ValueError, KeyError, TypeError, AttributeError) as error:
-        raise InputError(f"{file.name} cannot be read as Parquet ({error}).") from None
-    return (pd.concat(columns, axis=1, keys=table.column_names) if columns else pd.DataFrame()), shapes
+def _read_typed(file: InputFile, spec: TableSpec) -> Contents:
+    """Formats whose columns have types."""
+    match file.format:
+        case "JSON":
+            return read_json(file, spec.layer)
+        case "Parquet":
+            return read_arrow(file)
+        case "Feather":
+            return read_arrow(file) if file.limits is None else read_apart(read_arrow, file)
+        case "Stata" | "SPSS" | "SAS" | "SAS transport":
+            ids = [getattr(spec, "id", None) or "", *getattr(spec, "merge_id", ())]
+            keys = {fold(name) for text in [*ids, *getattr(spec, "responses", ())] for name in text.split(",")}
+            return read_apart(read_labelled, file, spec.encoding, keys)
+        case "R":
+            return read_apart(read_r, file, spec.layer)
+        case "GeoTIFF" | "NetCDF":
+            raise InputError(
+                f"{file.name} is a {file.format} grid, and not a table. On your own machine, average it over the areas "
+                "with `distcar prepare grid`, and give the result to --merge."
+            )
+    return read_geographic(file, spec)
 
 
-def _from_arrow(column: Any) -> pd.Series:
-    if pa.types.is_decimal(column.type):
-        column = column.cast(pa.float64())
-    if pa.types.is_string(column.type):
-        return pd.Series(pd.arrays.ArrowExtensionArray(column.cast(pa.large_string())))
-    return column.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype(), pa.bool_(): pd.BooleanDtype()}.get)
+def _as_plain(column: pd.Series) -> pd.Series:
+    """Text that Python can write out, in place of bytes, lists and broken characters."""
+    if column.dtype.kind == "c":
+        return column.astype(str)
+    if column.dtype != object or (kind := pd.api.types.infer_dtype(column)) in ("integer", "floating", "empty"):
+        return column
+    if kind == "string" and "".join(column.dropna()).isascii():
+        return column
+    return column.map(lambda cell: cell if isinstance(cell, int | float) else _as_words(cell), na_action="ignore")
+
+
+def _as_words(cell: object) -> str:
+    text = cell.decode("cp1252", errors="replace") if isinstance(cell, bytes) else str(cell)
+    return text.encode(errors="replace").decode()

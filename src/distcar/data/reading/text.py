@@ -149,6 +149,5 @@ def _decode_legacy(file: InputFile, notes: list[str]) -> str:
 
 def _unknown_format(file: InputFile) -> InputError:
     return InputError(
-        f"{file.name} is not in a format that distcar reads. Save it as CSV, Excel, Parquet, GeoPackage, GeoJSON "
-        "or a shapefile."
+        f"{file.name} is not in a format that distcar reads. Save it as CSV, Excel, Parquet or a GeoPackage."
     )

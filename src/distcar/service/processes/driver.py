@@ -10,6 +10,7 @@ import importlib
 import os
 import pkgutil
 import queue
+import re
 import signal
 import socket
 import tempfile
@@ -35,7 +36,8 @@ from distcar.service.processes.relay import Relay
 from distcar.service.protocol import LINE_DOWN, Checked, Failed, Finding, Interrupted, Order, Sender, Succeeded, Verdict
 from distcar.service.refusals import disk_full, is_disk_full, out_of_memory
 from distcar.service.state.folder import JobFolder
-from distcar.spec import FILE_FIELDS, SPEC_KINDS, parse_spec
+from distcar.spec import SPEC_KINDS, parse_spec
+from distcar.spec.base import with_files
 
 PROGRESS_INTERVAL_SECONDS = 0.2
 MOST_MESSAGE_CHARACTERS = 4000
@@ -150,7 +152,7 @@ class _Driver:
 
 def _prepare(order: Order) -> PreparedJob:
     inputs, settings = order.folder.inputs, order.settings
-    paths = {field: str(inputs / field / settings[field]) for field in FILE_FIELDS if field in settings}
+    paths = with_files(settings, lambda slot, name: str(inputs / slot / name))
     limits = files.ReadingLimits(
         **{limit.name: getattr(order.limits, limit.name) for limit in fields(files.ReadingLimits)}
     )
@@ -158,7 +160,7 @@ def _prepare(order: Order) -> PreparedJob:
         with zipfile.ZipFile(paths["from_model"]) as archive:
             files.check_zip(archive, settings["from_model"], limits)
     memory_bytes = min(order.limits.job_memory_bytes or machine_memory(), machine_memory())
-    return prepare(parse_spec({**settings, **paths}), limits=limits, memory_bytes=memory_bytes)
+    return prepare(parse_spec(paths), limits=limits, memory_bytes=memory_bytes)
 
 
 def _describe(error: Exception, folder: JobFolder) -> Failed:
@@ -170,8 +172,7 @@ def _describe(error: Exception, folder: JobFolder) -> Failed:
         cause, message = Cause.INPUT if isinstance(error, InputError) else Cause.FIT, str(error)
     else:
         cause, message = Cause.INTERNAL, f"distcar failed unexpectedly ({type(error).__name__}: {error})."
-    for field in FILE_FIELDS:
-        message = message.replace(f"{folder.inputs / field}{os.sep}", "")
+    message = re.sub(re.escape(f"{folder.inputs}{os.sep}") + r"[\w-]+[/\\]", "", message)
     message = message[:MOST_MESSAGE_CHARACTERS].encode(errors="replace").decode()
     where = trace(error) if cause is Cause.INTERNAL else []
     return Failed(Failure(cause, message), isinstance(error, files.LimitError), where)

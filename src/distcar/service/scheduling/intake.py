@@ -6,6 +6,7 @@ import secrets
 import threading
 import time
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from grpc import StatusCode
@@ -26,7 +27,8 @@ from distcar.service.state.folder import JobFolder, StateFolder, flush
 from distcar.service.state.holdings import Holdings
 from distcar.service.state.store import Store, Ticket
 from distcar.service.state.uploads import Uploads
-from distcar.spec import FILE_FIELDS, parse_spec
+from distcar.spec import parse_spec
+from distcar.spec.base import with_files
 from distcar.v1 import spec_pb2
 
 # Above this an input is large, and takes its turn as such.
@@ -58,17 +60,16 @@ class Intake:
         if message.ByteSize() > MOST_SPEC_BYTES:
             raise over_limit(f"The spec has {message.ByteSize():,} bytes; the limit is {MOST_SPEC_BYTES:,}.")
         settings = settings_from_message(message)
-        check_spec(parse_spec(settings | {name: name for name in FILE_FIELDS if name in settings}), self.limits)
+        check_spec(parse_spec(with_files(settings, lambda slot, _: slot)), self.limits)
         return settings
 
     def submit(self, owner: str, settings: dict[str, Any], request_id: str, given_up: threading.Event) -> Job:
-        files = {name: settings[name] for name in FILE_FIELDS if name in settings}
         job_id = secrets.token_hex(8)
         folder, added = self.state.job(job_id), False
         with self.scheduler.place_in_queue(owner):
             self.holdings.open_job(owner, job_id, len(json.dumps(settings, default=str)))
             try:
-                settings |= {name: self.uploads.place(owner, job_id, name, file) for name, file in files.items()}
+                settings = with_files(settings, partial(self.uploads.place, owner, job_id))
                 flush(folder.inputs, folder.path, folder.path.parent)
                 cost = self._check(owner, folder, settings, given_up)
                 ticket = Ticket(job_id, owner, settings, cost.seconds, cost.memory_bytes, time.time())

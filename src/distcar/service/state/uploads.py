@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from distcar.data.reading.files import shapefile_parts
+from distcar.data.reading.files import parts_of
 from distcar.errors import InputError
 from distcar.service.refusals import disk_full, not_found, over_limit
 from distcar.service.settings import Settings
@@ -101,9 +101,9 @@ class Uploads:
         for upload_id in self._store.uploads_expiring_by(time.time()):
             self._remove(upload_id)
 
-    def place(self, owner: str, job_id: str, field: str, file: spec_pb2.InputFile) -> str:
+    def place(self, owner: str, job_id: str, slot: str, file: spec_pb2.InputFile) -> str:
         """Give a job its own copy of a file, which will not change before it is resumed, and return its name."""
-        folder = self._state.job(job_id).inputs / field
+        folder = self._state.job(job_id).inputs / slot
         folder.mkdir(parents=True)
         if file.WhichOneof("source") == "path":
             for name, source in self._under_data_root(file.path).items():
@@ -144,7 +144,7 @@ class Uploads:
         if Path(path).is_absolute() or ".." in Path(path).parts:
             named = root
         inside(named)
-        return {part.name: inside(part) for part in (named, *shapefile_parts(named))}
+        return {part.name: inside(part) for part in (named, *parts_of(named))}
 
     def _name(self, owner: str, upload_id: str) -> str:
         name = self._store.upload_name(owner, upload_id)
