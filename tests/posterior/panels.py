@@ -35,7 +35,10 @@ def dense_covariance(model, adjacency, areas, line: Timeline):
     if model == "ar1":
         leroux = TRUTH["rho"] * (np.diag(links.sum(axis=1)) - links) + (1 - TRUTH["rho"]) * np.eye(size)
         carried = np.linalg.inv(np.eye(every) - TRUTH["period_rho"] * np.eye(every, k=-1))[steps]
-        return TRUTH["spatial_sd"] ** 2 * on_rows(np.linalg.inv(leroux), carried @ carried.T)
+        in_space, in_time = np.linalg.inv(leroux), carried @ carried.T
+        with_total = in_space.sum(axis=1)[areas] * (in_time @ line.observed)[line.of_row]
+        removed = np.outer(with_total, with_total) / (in_space.sum() * (line.observed @ in_time @ line.observed))
+        return TRUTH["spatial_sd"] ** 2 * (on_rows(in_space, in_time) - removed)
 
     differences = np.diff(np.eye(every), axis=0)
     centring = np.eye(len(steps)) - line.observed / line.observed.sum()

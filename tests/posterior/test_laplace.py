@@ -75,7 +75,13 @@ def test_the_composite_design_integrates_a_normal_exactly(dimensions):
     axes, centre = random.normal(size=(dimensions, dimensions)), random.normal(size=dimensions)
     density = stats.multivariate_normal(centre, axes @ axes.T).logpdf
     everywhere = Bounds(np.full(dimensions, -np.inf), np.full(dimensions, np.inf), np.ones(dimensions))
-    points, log_weights = map(np.array, zip(*central_composite(density, centre, axes, everywhere), strict=True))
+    points, log_weights = map(
+        np.array,
+        zip(
+            *central_composite(lambda points: np.array([density(at) for at in points]), centre, axes, everywhere),
+            strict=True,
+        ),
+    )
     weights = np.exp(log_weights + density(points)) * abs(np.linalg.det(axes))
     assert len(points) < 2 ** (dimensions - 1) + 2 * dimensions + 2
     assert weights.sum() == pytest.approx(1)

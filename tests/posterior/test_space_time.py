@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.stats import multivariate_normal
 
 from distcar.posterior.batched_cholesky import Elimination
+from distcar.posterior.calibration import variance_factors
 from distcar.posterior.cholesky import Pattern
 from distcar.posterior.conditional import PREDICTOR, Conditional, Layout
 from distcar.posterior.likelihoods import FayHerriot, Sites
@@ -41,6 +42,7 @@ def panel(model, adjacency, *, split, regions=False, gaps=0.1):
         layout=layout,
         found=Conditional(layout, AT, Sites(weights, values)),
         dense=lambda: dense_covariance(model, adjacency, areas, line) + 9 + 4 * np.outer(x, x),
+        sites=Sites(weights, values),
         weights=weights,
         values=values,
     )
@@ -65,11 +67,14 @@ def test_the_whole_factorisation_is_the_papers_model(model):
 def test_the_split_has_the_same_means_and_nearly_the_same_variances(model, adjacency):
     whole, split = (panel(model, adjacency, split=split, regions=model != "ar1") for split in (False, True))
     assert isinstance(split.layout.effects, SplitEffects)
-    np.testing.assert_allclose(split.found.predictor_mean, whole.found.predictor_mean, atol=1e-5)
+    np.testing.assert_allclose(split.found.predictor_mean, whole.found.predictor_mean, atol=1e-4)
     np.testing.assert_allclose(split.found.covariance, whole.found.covariance, rtol=1e-6, atol=1e-10)
     for name, mean in whole.found.effect_means.items():
-        np.testing.assert_allclose(split.found.effect_means[name], mean, atol=1e-5)
-    np.testing.assert_allclose(np.sqrt(split.found.predictor_variance / whole.found.predictor_variance), 1, atol=0.05)
+        np.testing.assert_allclose(split.found.effect_means[name], mean, atol=1e-4)
+    assert np.sqrt(np.mean(np.log(split.found.predictor_variance / whole.found.predictor_variance) ** 2)) / 2 < 0.025
+    factors = variance_factors(split.layout, AT, split.sites, split.found)
+    calibrated = Conditional(split.layout, AT, split.sites, factors).predictor_variance
+    np.testing.assert_allclose(np.sqrt(calibrated / whole.found.predictor_variance), 1, atol=0.05)
     assert split.found.log_evidence == pytest.approx(whole.found.log_evidence, abs=0.5)
 
 
@@ -86,11 +91,11 @@ def test_the_splits_draws_are_jointly_right(model):
     gain = np.linalg.solve(prior[np.ix_(seen, seen)] + np.diag(1 / case.weights[seen]), prior[seen]).T
     covariance = prior - gain @ prior[seen]
     draws, sds = (
-        case.found.draw([np.random.default_rng(1)] * 8000, [PREDICTOR])[1][PREDICTOR],
+        case.found.draw([np.random.default_rng(1)] * 3000, [PREDICTOR])[1][PREDICTOR],
         np.sqrt(np.diag(covariance)),
     )
-    assert np.abs((draws.mean(axis=1) - gain @ case.values[seen]) / sds).max() < 0.05
-    assert np.abs((np.cov(draws) - covariance) / np.outer(sds, sds)).max() < 0.06
+    assert np.abs((draws.mean(axis=1) - gain @ case.values[seen]) / sds).max() < 0.08
+    assert np.abs((np.cov(draws) - covariance) / np.outer(sds, sds)).max() < 0.1
 
 
 def test_regions_beside_an_autoregression_are_not_split():

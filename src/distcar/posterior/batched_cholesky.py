@@ -4,14 +4,13 @@ They share one ordering and one pattern, so every kernel's innermost loop runs o
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numba import njit
-from scipy import sparse
 
 from distcar import tally
 from distcar.arrays import Floats, Ints
+from distcar.caching import cached_property
 from distcar.posterior.cholesky import Pattern
 
 
@@ -20,7 +19,7 @@ class Elimination:
 
     def __init__(self, pattern: Pattern) -> None:
         factor = pattern.factor(pattern.identity)
-        self.pattern, self.order = pattern, factor.order.astype(np.uint64)
+        self.pattern, self.order, self.places = pattern, factor.order, np.argsort(factor.order)
         self.starts, self.rows = factor.starts, factor.rows
         size, counts = pattern.size, np.diff(factor.starts).astype(np.int64)
         self.operations = float(np.sum((counts + 1.0) ** 2))
@@ -32,16 +31,10 @@ class Elimination:
             columns[by_rows].astype(np.uint64),
             by_rows.astype(np.uint64),
         )
-        first, second = (np.argsort(factor.order)[side] for side in pattern.entries)
+        first, second = (self.places[side] for side in pattern.entries)
         self.links = np.flatnonzero(first != second)
         wanted = np.minimum(first, second) * size + np.maximum(first, second)
         self.link_places = np.searchsorted(columns * size + self.rows, wanted[self.links])
-
-    @cached_property
-    def nearby(self) -> sparse.csr_array:
-        """A symmetric matrix that holds the number, from 1, of each pair in `ends`."""
-        half = sparse.csr_array((np.arange(1, len(self.rows) + 1), self.ends), shape=(self.pattern.size,) * 2)
-        return sparse.csr_array(half + half.T)
 
     def factor(self, values: Floats, added_diagonals: Floats) -> "Factors":
         """One matrix for each column of `added_diagonals`."""
@@ -69,26 +62,24 @@ class Factors:
         return float(np.log(self.pivots).sum())
 
     def solve(self, right: Floats) -> Floats:
-        ordered = right[self.elimination.order]
+        ordered = right.take(self.elimination.order, axis=0)
         _forward(self.elimination.starts, self.elimination.rows, self.lower, ordered)
         return self._backward(ordered, 1 / self.pivots)
 
     def colour(self, normals: Floats) -> Floats:
         """Standard normal columns become draws with covariance inv(A)."""
-        return self._backward(normals, 1 / np.sqrt(self.pivots))
+        return self._backward(normals.copy(), 1 / np.sqrt(self.pivots))
 
     def _backward(self, ordered: Floats, scales: Floats) -> Floats:
-        shape = self.elimination
-        return _backward(shape.starts, shape.rows, shape.order, self.lower, scales, ordered)
+        _backward(self.elimination.starts, self.elimination.rows, self.lower, scales, ordered)
+        return ordered.take(self.elimination.places, axis=0)
 
     @cached_property
     def _inverse(self) -> tuple[Floats, Floats]:
         return _takahashi(self.elimination.starts, self.elimination.rows, self.lower, self.pivots)
 
     def inverse_diagonal(self) -> Floats:
-        diagonal = np.empty_like(self.pivots)
-        diagonal[self.elimination.order] = self._inverse[1]
-        return diagonal
+        return self._inverse[1][self.elimination.places]
 
     def inverse_links(self) -> Floats:
         """The inverse at the pairs in `Elimination.ends`."""
@@ -141,23 +132,22 @@ def _forward(starts: Ints, rows: Ints, lower: Floats, ordered: Floats) -> None:
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})
-def _backward(starts: Ints, rows: Ints, order: Ints, lower: Floats, scales: Floats, ordered: Floats) -> Floats:
+def _backward(starts: Ints, rows: Ints, lower: Floats, scales: Floats, ordered: Floats) -> None:
     size, width, lanes = ordered.shape
-    out, total = np.empty((size, width, lanes)), np.empty((width, lanes))
-    for j in range(size - 1, -1, -1):
+    total = np.empty((width, lanes))
+    for step in range(size):
+        j = np.uint64(size - 1 - step)
         for column in range(width):
             for c in range(lanes):
                 total[column, c] = ordered[j, column, c] * scales[j, c]
-        for p in range(starts[j], starts[j + 1]):
-            row = order[rows[p]]
+        for p in range(starts[j], starts[j + np.uint64(1)]):
+            row = rows[p]
             for column in range(width):
                 for c in range(lanes):
-                    total[column, c] -= lower[p, c] * out[row, column, c]
-        row = order[j]
+                    total[column, c] -= lower[p, c] * ordered[row, column, c]
         for column in range(width):
             for c in range(lanes):
-                out[row, column, c] = total[column, c]
-    return out
+                ordered[j, column, c] = total[column, c]
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")

@@ -2,7 +2,6 @@
 
 import threading
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import qdldl
@@ -11,6 +10,7 @@ from scipy import sparse
 
 from distcar import tally
 from distcar.arrays import Floats, Ints
+from distcar.caching import cached_property
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,13 @@ and the coefficients by a Schur complement, so that nothing n by n is ever dense
 """
 
 from collections.abc import Collection
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from distcar.arrays import Floats
+from distcar.caching import cached_property
 from distcar.posterior.design import Design
 from distcar.posterior.hyperparameters import Values
 from distcar.posterior.likelihoods import Sites
@@ -25,25 +25,23 @@ PREDICTOR = "predictor"
 MOST_WHOLE_OPERATIONS = 3e7
 
 
-def _effects_of(model: LatentModel) -> Effects | None:
-    blocks = [(term.name, block) for term in model.terms for block in term.blocks()]
-    operations = sum(
-        block.structure.elimination.operations * block.shape[1] ** 3
-        for _, block in blocks
-        if isinstance(block, Separable)
-    )
-    if (operations > MOST_WHOLE_OPERATIONS if model.split is None else model.split) and can_split(blocks):
-        return SplitEffects(blocks, model.likelihood.first_sites().weights)
-    whole = [(name, block.whole() if isinstance(block, Separable) else block) for name, block in blocks]
-    return SparseEffects(whole, model.size) if whole else None
-
-
 class Layout:
-    """A model's terms, sorted by how the algebra treats them. It is made once in a fit."""
+    """A model's terms, sorted by how the algebra treats them. It is made once in a fit.
+
+    `operations` is about what it takes to factor any space-time effect whole.
+    """
 
     def __init__(self, model: LatentModel) -> None:
         self.model, self.design = model, Design(model)
-        self.effects = _effects_of(model)
+        blocks = [(term.name, block) for term in model.terms for block in term.blocks()]
+        products = (block for _, block in blocks if isinstance(block, Separable))
+        self.operations = sum(block.structure.elimination.operations * block.shape[1] ** 3 for block in products)
+        self.effects: Effects | None = None
+        if (self.operations > MOST_WHOLE_OPERATIONS if model.split is None else model.split) and can_split(blocks):
+            self.effects = SplitEffects(blocks, model.likelihood.first_sites().weights)
+        elif blocks:
+            whole = [(name, block.whole() if isinstance(block, Separable) else block) for name, block in blocks]
+            self.effects = SparseEffects(whole, model.size)
 
     def offset(self, at: Values) -> Floats:
         held = self.design.held_matrix @ np.array([at[name] for name in self.design.held_by])
@@ -55,9 +53,13 @@ class Layout:
 
 
 class Conditional:
-    """`log_evidence` is the log of the integral of the sites over the prior."""
+    """`log_evidence` is the log of the integral of the sites over the prior.
 
-    def __init__(self, layout: Layout, at: Values, sites: Sites) -> None:
+    `variance_factors` multiply each row's variance given the other rows; see `calibration`.
+    """
+
+    def __init__(self, layout: Layout, at: Values, sites: Sites, variance_factors: Floats | None = None) -> None:
+        self._variance_factors = variance_factors
         self._design, self._effects, self._offset = layout.design.matrix, layout.effects, layout.offset(at)
         self._site_weights, self._own_variances = sites.weights, layout.independent_variances(at)
         self._independent = sum(self._own_variances.values())
@@ -129,7 +131,15 @@ class Conditional:
 
     @cached_property
     def predictor_variance(self) -> Floats:
-        return self._left**2 * self._shared_variance + self._left * self._independent
+        variance = self._left**2 * self._shared_variance + self._left * self._independent
+        if (factors := self._variance_factors) is None:
+            return variance
+        return factors * variance / (1 + (factors - 1) * variance * self._site_weights)
+
+    @property
+    def doubt(self) -> Floats | None:
+        """The share by which each row's variance may be out. None if the variances are exact."""
+        return None if self._effects is None else self._sparse.doubt
 
     @property
     def held_out(self) -> tuple[Floats, Floats]:

@@ -1,7 +1,7 @@
 """Finding the mode of a density in a few dimensions, and covering its mass with a lattice or a design."""
 
 import heapq
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations, count
@@ -12,10 +12,13 @@ import numpy as np
 from distcar.arrays import Floats
 from distcar.errors import FitError
 
-LogDensity = Callable[[Floats], float]
+# At several points at once, which may then be worked out side by side.
+LogDensities = Callable[[Sequence[Floats]], Floats]
 
 DIFFERENCE_STEP = 0.02
 LONGEST_STEP = 2.0
+# In more dimensions than this most evaluations go to the cross derivatives, so those are taken on one side only.
+MOST_TWO_SIDED = 4
 # A flat direction gets this sd, so that neither a step nor a lattice jumps over what lies along it.
 WIDEST_SD = 1.5
 MOST_NODES = 20_000
@@ -52,15 +55,20 @@ class Climb:
     gain: float
 
 
-def climb(log_density: LogDensity, at: Floats, value: float, bounds: Bounds) -> Climb:
+def climb(log_densities: LogDensities, at: Floats, value: float, bounds: Bounds) -> Climb:
     """One safeguarded Newton step from `at`, where the log density is `value`."""
     shifts = np.diag(DIFFERENCE_STEP * bounds.units)
-    up = np.array([log_density(at + shift) for shift in shifts]) - value
-    down = np.array([log_density(at - shift) for shift in shifts]) - value
-    hessian = np.diag(up + down)
-    for i, j in combinations(range(len(at)), 2):
-        both = log_density(at + shifts[i] + shifts[j]) + log_density(at - shifts[i] - shifts[j]) - 2 * value
-        hessian[i, j] = hessian[j, i] = (both - hessian[i, i] - hessian[j, j]) / 2
+    first, second = np.triu_indices(len(at), 1)
+    points = [*(at + shifts), *(at - shifts), *(at + shifts[first] + shifts[second])]
+    if len(at) <= MOST_TWO_SIDED:
+        points += [*(at - shifts[first] - shifts[second])]
+    up, down, both_up, both_down = np.split(log_densities(points) - value, np.cumsum([len(at), len(at), len(first)]))
+    hessian = np.diag(curves := up + down)
+    with np.errstate(invalid="ignore"):
+        if len(both_down):
+            hessian[first, second] = hessian[second, first] = (both_up + both_down - curves[first] - curves[second]) / 2
+        else:
+            hessian[first, second] = hessian[second, first] = both_up - up[first] - up[second]
     if not np.isfinite(hessian).all():
         raise FitError("The posterior could not be evaluated near its mode. Look for extreme values in the data.")
 
@@ -72,33 +80,30 @@ def climb(log_density: LogDensity, at: Floats, value: float, bounds: Bounds) -> 
     if slopes @ lengths > 1e-4:
         for _ in range(8):
             to = bounds.clip(at + step)
-            gain = log_density(to) - value
+            gain = log_densities([to])[0] - value
             if gain > 0:
                 return Climb(to, axes, gain)
             step /= 3
     return Climb(at, axes, 0.0)
 
 
-def cover(log_density: LogDensity, centre: Floats, steps: Floats, bounds: Bounds, depth: float) -> None:
+def cover(log_densities: LogDensities, centre: Floats, steps: Floats, bounds: Bounds, depth: float) -> None:
     """Evaluate the density on the lattice centre + steps @ integers, outwards until it has fallen by `depth`.
 
     Equal weights on such a lattice integrate a smooth density to high accuracy even at steps of 1.5 sd, and the
     walk follows skew and curved ridges, which a fixed design round the mode would miss.
     """
     origin = (0,) * len(centre)
-    best = log_density(centre)
+    best = log_densities([centre])[0]
     frontier, seen = [(-best, origin)], {origin}
     while frontier and -frontier[0][0] > best - depth:
         _, node = heapq.heappop(frontier)
-        for axis in range(len(node)):
-            for sign in (-1, 1):
-                neighbour = (*node[:axis], node[axis] + sign, *node[axis + 1 :])
-                at = centre + steps @ neighbour
-                if neighbour not in seen and bounds.holds(at):
-                    seen.add(neighbour)
-                    value = log_density(at)
-                    best = max(best, value)
-                    heapq.heappush(frontier, (-value, neighbour))
+        around = ((*node[:axis], node[axis] + sign, *node[axis + 1 :]) for axis in range(len(node)) for sign in (-1, 1))
+        fresh = {new: at for new in around if new not in seen and bounds.holds(at := centre + steps @ new)}
+        seen.update(fresh)
+        for neighbour, value in zip(fresh, log_densities(list(fresh.values())), strict=True):
+            best = max(best, value)
+            heapq.heappush(frontier, (-value, neighbour))
         if len(seen) > MOST_NODES:
             raise FitError(
                 "The data say too little about the model's variances to integrate over them. "
@@ -107,17 +112,18 @@ def cover(log_density: LogDensity, centre: Floats, steps: Floats, bounds: Bounds
 
 
 def central_composite(
-    log_density: LogDensity, centre: Floats, axes: Floats, bounds: Bounds
+    log_densities: LogDensities, centre: Floats, axes: Floats, bounds: Bounds
 ) -> list[tuple[Floats, float]]:
     """Points, the centre first, and log weights that integrate a density near its mode (Rue, Martino and Chopin, 2009).
 
     The points lie on a sphere: two on each axis, and the corners of a fractional factorial design. They integrate a
     normal density's first two moments exactly, and each half of an axis is stretched to the density's own fall.
     """
-    dimensions, peak = len(centre), log_density(centre)
+    dimensions = len(centre)
     radius = DESIGN_RADIUS * np.sqrt(dimensions)
     halves = np.vstack([np.eye(dimensions), -np.eye(dimensions)])
-    falls = np.array([peak - log_density(bounds.clip(centre + PROBE_SDS * axes @ half)) for half in halves])
+    probed = log_densities([centre, *(bounds.clip(centre + PROBE_SDS * axes @ half) for half in halves)])
+    falls = probed[0] - probed[1:]
     stretch = np.clip(PROBE_SDS / np.sqrt(2 * np.maximum(falls, 1e-9)), *STRETCH_RANGE).reshape(2, dimensions)
     sphere = radius * np.vstack([halves, _fractional_factorial(dimensions) / np.sqrt(dimensions)])
     log_normal = dimensions * np.log(2 * np.pi) / 2

@@ -1,14 +1,16 @@
 """The posterior as a weighted sum over nodes of the hyperparameters, gathered node by node so that none is kept."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 from distcar.arrays import Floats
-from distcar.posterior.conditional import PREDICTOR, Conditional, Layout
+from distcar.posterior.conditional import PREDICTOR, Conditional
+from distcar.posterior.design import Design
 from distcar.posterior.hyperparameters import Hyperparameter, Values
-from distcar.posterior.likelihoods.base import Tilted
+from distcar.posterior.likelihoods.base import Likelihood, Tilted
 from distcar.posterior.result import Draws, FitStatistics, Marginals, Posterior, Skewed, Start
 
 _COEFFICIENTS, _HELD_OUT = "coefficients", "held out"
@@ -18,12 +20,40 @@ _AVERAGED = ("level", "squared_level", "log_likelihood", "squared_log_likelihood
 Key = tuple[str, int]
 
 
+@dataclass(frozen=True)
+class Summary:
+    """What is kept of one node: the coefficients, and perhaps the means or all that `Marginals` needs."""
+
+    coefficients: Floats
+    covariance: Floats
+    effect_means: dict[str, Floats] = field(default_factory=dict)
+    predictor_mean: Floats | None = None
+    effect_variances: dict[str, Floats] = field(default_factory=dict)
+    rows: tuple[Tilted, tuple[Floats, Floats], Floats] | None = None
+
+    @classmethod
+    def of(cls, latent: Conditional) -> "Summary":
+        return cls(latent.coefficients, latent.covariance)
+
+    def with_means(self, latent: Conditional) -> "Summary":
+        return replace(self, effect_means=latent.effect_means, predictor_mean=latent.predictor_mean)
+
+    def with_rows(self, latent: Conditional, tilted: Tilted, noise: Floats, variances: Collection[str]) -> "Summary":
+        return replace(
+            self,
+            effect_means=latent.effect_means,
+            predictor_mean=tilted.mean,
+            effect_variances={name: latent.effect_variance(name) for name in variances},
+            rows=(tilted, latent.held_out, noise),
+        )
+
+
 class Mixture:
     """Moments are taken about the first node's means, which keeps the small differences between nodes exact."""
 
-    def __init__(self, layout: Layout, hyperparameters: Sequence[Hyperparameter], variances: Collection[str]) -> None:
-        self._design, self._likelihood, self._variances = layout.design, layout.model.likelihood, variances
-        self._hyperparameters = hyperparameters
+    def __init__(self, design: Design, likelihood: Likelihood, hyperparameters: Sequence[Hyperparameter]) -> None:
+        self._design, self._likelihood, self._hyperparameters = design, likelihood, hyperparameters
+        self._variances: list[str] = []
         self._nodes: list[Values] = []
         self._log_weights: list[float] = []
         self._effects: list[str] = []
@@ -39,43 +69,32 @@ class Mixture:
     def weights(self) -> Floats:
         return softmax(self._log_weights)
 
-    def add(self, at: Values, log_weight: float, latent: Conditional) -> None:
-        """Count a node towards the hyperparameters and the coefficients."""
+    def add(self, at: Values, log_weight: float, found: Summary) -> None:
+        """Count a node towards the hyperparameters, and towards whatever its summary has."""
         self._nodes.append(at)
         self._log_weights.append(log_weight)
         held = [at[name] for name in self._design.held_by]
-        shift = self._about_origin(_COEFFICIENTS, np.concatenate([latent.coefficients, held]))
+        shift = self._about_origin(_COEFFICIENTS, np.concatenate([found.coefficients, held]))
         second = np.outer(shift, shift)
-        width = len(latent.coefficients)
-        second[:width, :width] += latent.covariance
-        self._gather(log_weight, {(_COEFFICIENTS, 1): shift, (_COEFFICIENTS, 2): second})
-
-    def add_means(self, log_weight: float, latent: Conditional) -> None:
-        """Count a node towards the means of the effects and the predictor alone."""
-        predictor = self._about_origin(PREDICTOR, latent.predictor_mean)
-        self._gather(log_weight, self._effect_means(latent) | {(PREDICTOR, 1): predictor})
-
-    def add_marginals(self, at: Values, log_weight: float, latent: Conditional, tilted: Tilted) -> None:
-        """Count a node towards everything that `Marginals` holds."""
-        moments = self._effect_means(latent) | {(name, 1): getattr(tilted, name) for name in _AVERAGED}
-        for name in self._variances:
-            moments[name, 2] = latent.effect_variance(name) + moments[name, 1] ** 2
-        held_mean, held_variance = latent.held_out
-        held, shift = self._about_origin(_HELD_OUT, held_mean), self._about_origin(PREDICTOR, tilted.mean)
-        moments |= {
-            (_HELD_OUT, 1): held,
-            (_HELD_OUT, 2): held_variance + held**2,
-            (PREDICTOR, 1): shift,
-            (PREDICTOR, 2): tilted.variance + shift**2,
-            (PREDICTOR, 3): tilted.third + shift * (3 * tilted.variance + shift**2),
-            ("noise", 1): self._likelihood.variance(tilted.level, at),
-        }
+        width = len(found.coefficients)
+        second[:width, :width] += found.covariance
+        moments = {(_COEFFICIENTS, 1): shift, (_COEFFICIENTS, 2): second}
+        if found.predictor_mean is not None:
+            self._effects, self._variances = list(found.effect_means), list(found.effect_variances)
+            means = found.effect_means | {PREDICTOR: found.predictor_mean}
+            moments |= {(name, 1): self._about_origin(name, mean) for name, mean in means.items()}
+            moments |= {(name, 2): own + moments[name, 1] ** 2 for name, own in found.effect_variances.items()}
+        if found.rows is not None:
+            tilted, (held_mean, held_variance), noise = found.rows
+            held_out, shift = self._about_origin(_HELD_OUT, held_mean), moments[PREDICTOR, 1]
+            moments |= {(name, 1): getattr(tilted, name) for name in _AVERAGED} | {
+                (_HELD_OUT, 1): held_out,
+                (_HELD_OUT, 2): held_variance + held_out**2,
+                (PREDICTOR, 2): tilted.variance + shift**2,
+                (PREDICTOR, 3): tilted.third + shift * (3 * tilted.variance + shift**2),
+                ("noise", 1): noise,
+            }
         self._gather(log_weight, moments)
-
-    def _effect_means(self, latent: Conditional) -> dict[Key, Floats]:
-        means = latent.effect_means
-        self._effects = list(means)
-        return {(name, 1): self._about_origin(name, mean) for name, mean in means.items()}
 
     def _gather(self, log_weight: float, moments: dict[Key, Floats]) -> None:
         for key, value in moments.items():

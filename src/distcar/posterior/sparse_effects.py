@@ -1,7 +1,6 @@
 """A model's sparse blocks as one vector of nodes, and their Gaussian posterior given weights on the rows."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from itertools import pairwise
 from typing import Protocol
 
@@ -10,6 +9,7 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from distcar.arrays import Floats
+from distcar.caching import cached_property
 from distcar.posterior.cholesky import Factor, Pattern
 from distcar.posterior.hyperparameters import Values
 from distcar.posterior.terms.base import Block, Separable
@@ -27,6 +27,10 @@ class NodePosterior(Protocol):
 
     @property
     def row_variances(self) -> Floats: ...
+
+    @property
+    def doubt(self) -> Floats | None:
+        """The share by which each of `row_variances` may be out. None if they are exact."""
 
     def half_solve(self, weighted: Floats) -> Floats: ...
 
@@ -124,15 +128,20 @@ class SparsePosterior:
     root root' = C S C'.
     """
 
+    doubt = None
+
     def __init__(self, effects: SparseEffects, factor: Factor, prior_log_determinant: float) -> None:
         self._effects, self._factor = effects, factor
         groups = effects.groups
         if effects.is_single:
             # Nothing links two groups, so one solve serves them all, and C S C' is diagonal.
-            reach = factor.solve(np.ones(effects.size))
+            reach = factor.solve(groups.sum(axis=0))
             self._root = np.sqrt(groups @ reach)
             values = reach[groups.indices] / np.repeat(self._root, np.diff(groups.indptr))
             self._removed = sparse.csr_array((values, groups.indices, groups.indptr), shape=groups.shape)
+            if groups.shape[0] == 1:
+                # One group alone may be linked to nodes outside it.
+                self._removed = sparse.csr_array(reach[None, :] / self._root)
             pivots = self._root
         else:
             reach = factor.solve(groups.T.toarray()) if groups.shape[0] else np.empty((effects.size, 0))

@@ -11,13 +11,13 @@ Arrays of amplitudes are (area, column, mode), with the constant effects last.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh, null_space, solve_triangular
 
 from distcar.arrays import Floats, Ints
+from distcar.caching import cached_property
 from distcar.errors import FitError
 from distcar.posterior.coupling import Coupling
 from distcar.posterior.hyperparameters import Values
@@ -25,7 +25,7 @@ from distcar.posterior.sparse_effects import Effects, SparseEffects
 from distcar.posterior.terms.base import Block, Separable
 
 # What is left of a quadratic form, as a share of it. The search for the mode takes differences of such forms.
-FORM_TOLERANCE = 1e-13
+FORM_TOLERANCE = 1e-11
 DRAW_TOLERANCE = 1e-8
 MOST_STEPS = 2000
 # Bounds the scratch memory of conjugate gradients, and keeps it near the cache.
@@ -40,14 +40,14 @@ def _shared_by(groups: Ints, count: int, block: Block) -> Ints | None:
 
 
 def can_split(blocks: list[tuple[str, Block | Separable]]) -> bool:
-    """Beside one separable block there may be one on the periods, and any on the areas if it leaves them the mean."""
+    """Beside one separable block that leaves them room, there may be one on the periods and any on the areas."""
     products = [block for _, block in blocks if isinstance(block, Separable)]
     if len(products) != 1:
         return False
     (product,), others = products, [block for _, block in blocks if isinstance(block, Block)]
     changing = [block for block in others if _shared_by(product.areas, product.shape[0], block) is None]
     on_periods = all(np.array_equal(np.asarray(block.nodes), product.periods) for block in changing)
-    return on_periods and len(changing) <= 1 and (product.is_centred or len(changing) == len(others))
+    return on_periods and len(changing) <= 1 and (product.total_over is None or not others)
 
 
 class SplitEffects(Effects):
@@ -109,13 +109,8 @@ class SplitPosterior:
         own = self._own[:, : self._periods]
 
         self._factors = product.structure.elimination.factor(prior.in_space.precision, own)
-        self._log_ratio = self._periods * prior.in_space.log_determinant - self._factors.log_determinant
-        self._members = product.groups.sum(axis=0)
-        if self._members.any():
-            self._reach = self._factors.solve(np.repeat(self._members, self._periods).reshape(-1, 1, self._periods))
-            self._totals = self._sums(self._reach)
-            self._reach /= self._totals
-            self._log_ratio -= np.log(self._totals / self._members.sum()).sum()
+        self._log_ratio = product.log_determinant(prior) - self._factors.log_determinant
+        self._constrain()
         if effects.constant is not None:
             self._constant = effects.constant.given(at, self._own[:, -1])
             self._log_ratio += self._constant.log_determinant_ratio
@@ -130,20 +125,31 @@ class SplitPosterior:
             self._trend_covariance = spread.T @ spread
             self._log_ratio -= 2 * np.log(np.diag(root)).sum()
 
-    def _sums(self, amplitudes: Floats) -> Floats:
-        return np.tensordot(self._members, amplitudes, 1)
+    def _constrain(self) -> None:
+        """Conditioning on the constraints takes `reach` times (the members' sums @ `gain`) off the amplitudes."""
+        product = self._effects.product
+        over, self._by_mode = product.total_over, np.zeros(self._periods)
+        self._members = product.structure.groups.sum(axis=0) if over is None else np.ones(product.shape[0])
+        self._reach = self._factors.solve(np.repeat(self._members, self._periods).reshape(-1, 1, self._periods))
+        totals = self._members @ self._reach[:, 0]
+        if over is not None:
+            shares = over @ self._modes
+            self._gain = np.outer(shares, shares) / (shares**2 @ totals)
+            self._log_ratio -= np.log(shares**2 @ totals / (over.sum() * len(self._members)))
+            return
+        if self._members.any():
+            self._by_mode = 1 / totals
+            self._log_ratio -= np.log(totals / self._members.sum()).sum()
+        self._gain = np.diag(self._by_mode)
 
     def _in_space(self, free: Floats) -> Floats:
-        """Conditioned on the sum to zero."""
-        if self._members.any():
-            free -= self._reach * self._sums(free)
+        sums = (self._members @ free.reshape(len(free), -1)).reshape(-1, self._periods)
+        free -= self._reach * (sums @ self._gain)
         return free
 
     @cached_property
     def _coupling(self) -> Coupling:
-        variances = self._factors.inverse_diagonal() - (
-            self._reach[:, 0] ** 2 * self._totals if self._members.any() else 0.0
-        )
+        variances = self._factors.inverse_diagonal() - self._reach[:, 0] ** 2 * self._by_mode
         if self._effects.constant is not None:
             variances = np.column_stack([variances, self._constant.row_variances])
         return Coupling(self._basis, self._weights[:, 0], variances)
@@ -154,19 +160,24 @@ class SplitPosterior:
 
     @cached_property
     def row_variances(self) -> Floats:
-        elimination, sds = self._factors.elimination, self._coupling.sds[:, : self._periods]
-        first, second = elimination.ends
-        covariances = self._factors.inverse_links()
-        if self._members.any():
-            covariances = covariances - self._reach[first, 0] * self._reach[second, 0] * self._totals
-        correlations = covariances / (sds[first] * sds[second])
-        if self._effects.constant is not None:
-            # The constant effects are taken to be as correlated as the slowest mode.
-            correlations = np.column_stack([correlations, correlations[:, -1]])
-        cells = self._coupling.cell_variances(elimination.nearby, correlations)
+        cells, product = self._coupling.cell_variances, self._effects.product
         if self._effects.trend is not None:
-            cells += self._coupling.forms(self._kept[:, 0], self._trend_covariance)
-        return cells.ravel()[self._effects.product.nodes]
+            cells = cells + self._coupling.forms(self._kept[:, 0], self._trend_covariance)
+        if product.total_over is not None:
+            cells = cells - self._coupling.forms(self._reach[:, 0], self._gain)
+        return cells.ravel()[product.nodes]
+
+    @property
+    def doubt(self) -> Floats:
+        """What the coupling changed in nearby areas, times their squared correlation with this one."""
+        (first, second), sds = self._factors.elimination.ends, self._coupling.sds[:, : self._periods]
+        reach, changes = self._reach[:, 0], self._coupling.changes
+        covariances = self._factors.inverse_links() - reach[first] * reach[second] * self._by_mode
+        shared = np.mean((covariances / (sds[first] * sds[second])) ** 2, axis=1)
+        by_area = np.zeros(len(sds))
+        for one, other in ((first, second), (second, first)):
+            by_area += np.bincount(one, shared * changes[other], len(sds))
+        return by_area[self._effects.product.areas]
 
     def variances(self, combinations: sparse.csr_array) -> Floats:
         raise NotImplementedError("A split gives the variances of the whole predictor. Use draws for those of a term.")
@@ -271,7 +282,7 @@ class SplitPosterior:
     def _uncoupled_draws(self, normals: Callable[[int], Floats]) -> Floats:
         effects, trend, constant = self._effects, None, None
         white = normals(effects.product.size).reshape(*effects.product.shape, -1).transpose(0, 2, 1)
-        modes = self._in_space(self._factors.colour(np.ascontiguousarray(white)))
+        modes = self._in_space(self._factors.colour(white))
         if effects.trend is not None:
             root = effects.trend_root(self._at)
             trend = root @ normals(root.shape[1])

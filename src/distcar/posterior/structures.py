@@ -4,7 +4,7 @@ import hashlib
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 from numpy.polynomial import Chebyshev
@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import expit
 
 from distcar.arrays import Floats
+from distcar.caching import cached_property
 from distcar.posterior.batched_cholesky import Elimination
 from distcar.posterior.cholesky import Pattern
 

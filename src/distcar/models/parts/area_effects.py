@@ -113,4 +113,7 @@ class AreaEffects:
         largest = [label for label in np.argsort(-sizes, kind="stable")[:MOST_COMPONENT_LEVELS] if sizes[label] > 1]
         if len(largest) < 2:
             return ()
-        return (Penalised(COMPONENT, (labels[self.areas, None] == largest).astype(float), SPATIAL_SD),)
+        if self.panel is not None:
+            # A dense column costs a split as much as all its nodes do.
+            return (Independent(COMPONENT, len(sizes), SPATIAL_SD, labels[self.areas]),)
+        return (Penalised(COMPONENT, (labels[:, None] == largest).astype(float), SPATIAL_SD),)

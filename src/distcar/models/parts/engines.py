@@ -5,9 +5,20 @@ from dataclasses import replace
 from distcar.compute import Compute, Shared
 from distcar.posterior.laplace import fit_laplace
 from distcar.posterior.model import LatentModel
+from distcar.posterior.nodes import Workspace
 from distcar.posterior.nuts import Sampling, merge_chains, run_chain
 from distcar.posterior.result import FitOptions, Posterior
 from distcar.spec.base import Engine
+
+# From here on the work at one value of the hyperparameters takes tens of milliseconds, and is worth sending out.
+FEWEST_ROWS_TO_SPREAD = 20_000
+
+
+def _approximate(compute: Compute, model: LatentModel, options: FitOptions) -> Posterior:
+    if model.size < FEWEST_ROWS_TO_SPREAD:
+        return compute.call("car", fit_laplace, model, options)
+    space = Shared(Workspace(model))
+    return fit_laplace(model, options, lambda unit, tasks: compute.map("car", unit, ((space, *task) for task in tasks)))
 
 
 def fit_posterior(
@@ -20,8 +31,8 @@ def fit_posterior(
 ) -> Posterior:
     """NUTS runs only for a fit of full effort: the rounds that lead up to it need no more than the approximation."""
     if engine == "laplace" or options.effort != "full":
-        return compute.call("car", fit_laplace, model, options)
-    approximate = compute.call("car", fit_laplace, model, replace(options, draws=0))
+        return _approximate(compute, model, options)
+    approximate = _approximate(compute, model, replace(options, draws=0))
 
     sampling = sampling or Sampling()
     shared = Shared(model)

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
 
 from distcar.archive import checkpointed
 from distcar.arrays import Bools, Floats, Ints
+from distcar.caching import cached_property
 from distcar.posterior.hyperparameters import Hyperparameter, Magnitude, Tensor, Values
 from distcar.spec.priors import Prior
 

@@ -7,12 +7,12 @@ are those that the true likelihood gives, by quadrature. For large counts the tw
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from distcar.arrays import Bools, Floats, Ints
+from distcar.caching import cached_property
 from distcar.posterior.hyperparameters import Tensor, Values
 from distcar.posterior.likelihoods.base import Likelihood, Sites, Sweep, Tilted
 from distcar.posterior.likelihoods.quadrature import Kernel, Rows

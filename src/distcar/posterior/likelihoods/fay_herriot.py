@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from distcar.arrays import Floats
+from distcar.caching import cached_property
 from distcar.posterior.hyperparameters import Tensor, Values
 from distcar.posterior.likelihoods.base import Likelihood, Sites, Sweep, Tilted, Words
 

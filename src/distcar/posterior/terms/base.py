@@ -38,8 +38,8 @@ class BlockPrior:
 class Block:
     """Many nodes with a sparse precision. `nodes` says which one each row takes; None means row i takes node i.
 
-    Each row of `groups` marks a set of nodes that sums to zero. The sets are disjoint, and in a model's only block no
-    link joins two of them.
+    Each row of `groups` marks a set of nodes that sums to zero. The sets are disjoint. In a model's only block, no
+    link joins two of them, or any of several to other nodes.
     """
 
     pattern: Pattern
@@ -64,17 +64,18 @@ class SeparablePrior:
 class Separable:
     """A block with a node for every area in every period, area by area. It need not be built to be solved.
 
-    `groups` marks at most one set of areas, which sums to zero in each period. `linked` is the pattern of the precision
-    in time. A block that `is_centred` has next to no part that is constant in time.
+    `linked` is the pattern of the precision in time. Without `total_over`, the structure's one group of areas (if any)
+    sums to zero in each period, and the prior must leave next to nothing that is constant in time. With it, the only
+    constraint is that all the cells of those periods sum to zero, and a constant map must be an eigenvector of the
+    precision in space.
     """
 
     structure: Structure
-    groups: sparse.csr_array
     linked: Bools
     areas: Ints
     periods: Ints
     prior: Callable[[Values], SeparablePrior]
-    is_centred: bool
+    total_over: Bools | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -98,15 +99,24 @@ class Separable:
 
         def prior(at: Values) -> BlockPrior:
             found = self.prior(at)
-            log_determinant = (areas - self.groups.shape[0]) * np.linalg.slogdet(found.in_time)[1]
-            return BlockPrior(
-                found.in_space.precision[in_space] * found.in_time[first_period, second_period],
-                log_determinant + periods * found.in_space.log_determinant,
-            )
+            values = found.in_space.precision[in_space] * found.in_time[first_period, second_period]
+            free_areas = areas - (self.structure.groups.shape[0] if self.total_over is None else 0)
+            return BlockPrior(values, free_areas * np.linalg.slogdet(found.in_time)[1] + self.log_determinant(found))
 
-        return Block(
-            pattern, sparse.csr_array(sparse.kron(self.groups, sparse.eye_array(periods), "csr")), self.nodes, prior
-        )
+        if self.total_over is None:
+            groups = sparse.kron(self.structure.groups, sparse.eye_array(periods), "csr")
+        else:
+            groups = np.tile(self.total_over, (1, areas)).astype(float)
+        return Block(pattern, sparse.csr_array(groups), self.nodes, prior)
+
+    def log_determinant(self, prior: SeparablePrior) -> float:
+        """Of the precision within the constraints, in a basis that makes the precision in time the identity."""
+        log_determinant = self.shape[1] * prior.in_space.log_determinant
+        if self.total_over is not None:
+            values, over = prior.in_space.precision, self.total_over.astype(float)
+            eigenvalue = (2 * values.sum() - values[self.structure.pattern.diagonal].sum()) / self.shape[0]
+            log_determinant += np.log(over @ np.linalg.solve(prior.in_time, over) / over.sum() / eigenvalue)
+        return float(log_determinant)
 
 
 @dataclass(frozen=True)

@@ -16,18 +16,26 @@ from distcar.spec.priors import Prior
 
 @dataclass(frozen=True)
 class Independent(Term):
-    """N(0, sd^2) on each of `size` nodes, with `sd` known or given its prior. Without `nodes`, each row is a node."""
+    """N(0, sd^2) on each of `size` nodes. Without `nodes`, each row is a node.
+
+    `sd` is known, or is given its prior, or is the name of another term's hyperparameter.
+    """
 
     name: str
     size: int
-    sd: float | Prior
+    sd: float | Prior | str
     nodes: Ints | None = None
 
     def hyperparameters(self, magnitude: Magnitude) -> tuple[Hyperparameter, ...]:
         return (standard_deviation(f"{self.name}_sd", self.sd, magnitude),) if isinstance(self.sd, Prior) else ()
 
+    def _log_sd(self, at: Values) -> float:
+        if isinstance(self.sd, Prior | str):
+            return at[self.sd if isinstance(self.sd, str) else f"{self.name}_sd"]
+        return math.log(self.sd) if self.sd else -math.inf
+
     def _variance(self, at: Values) -> float:
-        return math.exp(2 * at[f"{self.name}_sd"]) if isinstance(self.sd, Prior) else self.sd**2
+        return math.exp(2 * self._log_sd(at))
 
     def blocks(self) -> tuple[Block, ...]:
         return () if self.nodes is None else (independent_block(self.size, self.nodes, self._variance),)
@@ -38,7 +46,7 @@ class Independent(Term):
     def twin(self, at: Mapping[str, Tensor], unit: float) -> Twin:
         from distcar.posterior.symbolic import pt, standard_normal
 
-        effect = (pt.exp(at[f"{self.name}_sd"]) if isinstance(self.sd, Prior) else self.sd) * standard_normal(self.size)
+        effect = pt.exp(self._log_sd(at)) * standard_normal(self.size)
         return Twin(effect if self.nodes is None else effect[self.nodes], effect=effect)
 
 

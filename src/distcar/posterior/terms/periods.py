@@ -6,13 +6,14 @@ The twins build each effect from its innovations, so they share no algebra with 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
 from distcar.arrays import Bools, Floats, Ints
+from distcar.caching import cached_property
 from distcar.posterior.cholesky import Pattern
 from distcar.posterior.hyperparameters import Hyperparameter, Magnitude, Tensor, Values, correlation, standard_deviation
 from distcar.posterior.priors import GAMMA_PRECISION, SMALL_PC, UNIFORM
@@ -143,7 +144,7 @@ class Interaction(_OnCells):
             return SeparablePrior(in_time, BlockPrior(*structure.precision(math.exp(at[INTERACTION_SD]), math.inf)))
 
         linked = np.ones_like(in_time, dtype=bool)
-        return (Separable(structure, structure.groups, linked, self.areas, self.timeline.of_row, prior, True),)
+        return (Separable(structure, linked, self.areas, self.timeline.of_row, prior),)
 
     def twin(self, at: Mapping[str, Tensor], unit: float) -> Twin:
         from distcar.posterior.symbolic import add_log_density, pm, pt, unique
@@ -167,7 +168,8 @@ class Interaction(_OnCells):
 class Autoregressive(_OnCells):
     """Rushworth, Lee and Mitchell (2014): each period's map is period_rho times the last, plus a Leroux field.
 
-    The first period is a Leroux field alone. Across a gap, the steps between are integrated out.
+    The first period is a Leroux field alone. Across a gap, the steps between are integrated out. The cells of the
+    observed periods sum to zero.
     """
 
     sd_prior: Prior = GAMMA_PRECISION
@@ -184,7 +186,7 @@ class Autoregressive(_OnCells):
         return standard_deviation(SPATIAL_SD, self.sd_prior, magnitude), *in_space, in_time
 
     def _in_space(self, structure: Structure, log_sd: float, logit_rho: float) -> BlockPrior:
-        """With no sum to zero: the map's mean is the national trend."""
+        """With no sum to zero in one period: the map's mean is the national trend."""
         values, log_determinant = structure.precision(math.exp(log_sd), logit_rho)
         if self.adjacency.nnz:
             log_determinant += math.log(expit(-logit_rho)) - 2 * log_sd
@@ -201,21 +203,29 @@ class Autoregressive(_OnCells):
             in_space = self._in_space(structure, at[SPATIAL_SD], at.get(RHO, math.inf))
             return SeparablePrior(innovations.T / variances @ innovations, in_space)
 
-        linked, unconstrained = np.abs(steps[:, None] - steps) <= 1, sparse.csr_array((0, structure.size))
-        return (Separable(structure, unconstrained, linked, self.areas, line.of_row, prior, False),)
+        linked = np.abs(steps[:, None] - steps) <= 1
+        return (Separable(structure, linked, self.areas, line.of_row, prior, line.observed),)
 
     def twin(self, at: Mapping[str, Tensor], unit: float) -> Twin:
         from distcar.posterior.symbolic import add_log_density, pm, pt, tabulated, unique
 
-        structure, gaps = self._structure, np.diff(self.timeline.times)
-        maps, carried = pm.Flat(unique("free"), shape=(structure.size, len(gaps) + 1)), pm.math.sigmoid(at[PERIOD_RHO])
-        variances = (1 - carried ** (2 * gaps)) / (1 - carried**2)
-        fresh = pt.concatenate([maps[:, :1], (maps[:, 1:] - carried**gaps * maps[:, :-1]) / pt.sqrt(variances)], axis=1)
+        structure, gaps, seen = self._structure, np.diff(self.timeline.times), self.timeline.observed.astype(float)
+        free, carried = pm.Flat(unique("free"), shape=(structure.size, len(seen))), pm.math.sigmoid(at[PERIOD_RHO])
+        total = pt.dot(free, seen).sum() / (structure.size * seen.sum())
+        maps = free - total * seen
+        variances = pt.concatenate([pt.ones(1), (1 - carried ** (2 * gaps)) / (1 - carried**2)])
+        fresh = pt.concatenate([maps[:, :1], maps[:, 1:] - carried**gaps * maps[:, :-1]], axis=1) / pt.sqrt(variances)
         energy = (fresh**2).sum()
         if self.adjacency.nnz:
             links, rho = sparse.triu(self.adjacency, 1).tocoo(), pm.math.sigmoid(at[RHO])
-            energy = rho * ((fresh[links.row] - fresh[links.col]) ** 2).sum() + (1 - rho) * energy
+            energy = rho * ((fresh[links.row] - fresh[links.col]) ** 2).sum() + (1 - rho) * energy + pt.log(1 - rho)
             in_space = partial(self._in_space, structure, 0.0)
-            energy -= (len(gaps) + 1) * tabulated(lambda x: in_space(x).log_determinant, structure.logit_limit, at[RHO])
-        add_log_density(-(energy + structure.size * pt.log(variances).sum()) / 2)
+            energy -= len(seen) * tabulated(lambda x: in_space(x).log_determinant, structure.logit_limit, at[RHO])
+        # Conditioning on the total divides the density by the total's own, which needs each innovation's reach.
+        lags = self.timeline.times[:, None] - self.timeline.times
+        reach = pt.dot(seen, (lags >= 0) * carried ** np.abs(lags))
+        energy += structure.size * (pt.log(variances).sum() + seen.sum() * total**2) - pt.log(
+            pt.dot(reach**2, variances)
+        )
+        add_log_density(-energy / 2)
         return self._twin_of(pt.exp(at[SPATIAL_SD]) * maps)

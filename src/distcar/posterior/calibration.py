@@ -1,0 +1,42 @@
+"""A split's variances put right where neighbouring areas have gaps together, as when a state began to report late.
+
+The split then understates an sd by up to a fifth. The error hardly changes with the hyperparameters, so it is measured
+once, at their mode: exactly if one whole factorisation can be afforded, and otherwise from draws.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distcar.arrays import Floats
+from distcar.posterior.conditional import PREDICTOR, Conditional, Layout
+from distcar.posterior.hyperparameters import Values
+from distcar.posterior.likelihoods import Sites
+
+# About 20 s and 1 GiB.
+MOST_OPERATIONS_ONCE = 2e10
+# Nothing is measured unless some area's neighbours could change its variances by this share.
+LEAST_DOUBT = 0.04
+# They give an sd to 3.5%.
+DRAWS, DRAWS_AT_ONCE = 400, 10
+# Where a row's own site has more of its precision than this, draws cannot tell what the rest is, and it matters little.
+MOST_OWN_SHARE = 0.3
+
+
+def variance_factors(layout: Layout, at: Values, sites: Sites, split: Conditional) -> Floats | None:
+    """What each row's variance, given the other rows, should be multiplied by. None if all are right as they are."""
+    doubt = split.doubt
+    if doubt is None or doubt.max() < LEAST_DOUBT:
+        return None
+    if layout.operations <= MOST_OPERATIONS_ONCE:
+        return Conditional(Layout(replace(layout.model, split=False)), at, sites).held_out[1] / split.held_out[1]
+
+    random, variances = np.random.default_rng(0), split.predictor_variance
+    squares = np.zeros(len(variances))
+    for _ in range(0, DRAWS, DRAWS_AT_ONCE):
+        drawn = split.draw([random] * DRAWS_AT_ONCE, [PREDICTOR])[1][PREDICTOR]
+        squares += np.sum((drawn - split.predictor_mean[:, None]) ** 2, axis=1)
+    found = np.log(squares / DRAWS / variances)
+    # A ratio is believed as far as it stands out from the draws' own noise, or as the doubt expects it to.
+    expected = np.maximum(np.minimum(doubt**2, found**2), found**2 - 8 / DRAWS)
+    return np.exp(found * expected / (expected + 2 / DRAWS) * (sites.weights * variances < MOST_OWN_SHARE))
