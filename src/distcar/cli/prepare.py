@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from distcar.cli.display import note, say
+from distcar.cli.display import note, say, warn
 from distcar.cli.options import ray_options
 from distcar.errors import InputError
 from distcar.jobs.settings import is_list, split_list
+from distcar.notes import Caution
 from distcar.spec.base import StudySpec, TableSpec
 
 if TYPE_CHECKING:
@@ -159,7 +160,7 @@ def _write(
 
     table, notes = made if areas is None else joined_to(areas, made, source)
     for text in (*(text for study in read for text in study.notes), *notes):
-        note(text)
+        (warn if isinstance(text, Caution) else note)(text)
     out.parent.mkdir(parents=True, exist_ok=True)
     # --out may be the input itself, which a failed write must not destroy.
     partial = out.with_name(f".partial-{out.name}")

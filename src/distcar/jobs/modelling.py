@@ -42,7 +42,7 @@ def make_recipe(name: str, spec: ModellingSpec, study: Study, folds: int) -> Rec
     model.set_params(pca=tuple(spec.pca), max_correlation=spec.max_correlation)
     # Kept in a saved model, so that it reads a frame of new areas as this table was read.
     model.set_params(id=spec.id and study.roles[0], coords=study.roles[-2:] if spec.coords else None, crs=spec.crs)
-    model.set_params(region=study.region)
+    model.set_params(region=study.region, keep=tuple(spec.keep))
     settings, grid = model.get_params(), {}
     for setting in TUNABLE:
         values = list(dict.fromkeys(getattr(spec, setting)))

@@ -32,6 +32,7 @@ from distcar.jobs.modelling import (
 from distcar.jobs.result import Result
 from distcar.models.predict.base import Predictor
 from distcar.models.predict.folds import check_folds, make_folds, random_holdout
+from distcar.models.predict.limits import bounded_table
 from distcar.models.predict.sample import Sample
 from distcar.spec import PredictSpec
 from distcar.spec.outcome import refuse_repeats
@@ -121,6 +122,7 @@ def _predict_target(plan: PredictPlan, sample: Sample, compute: Compute) -> Resu
     if len(wanted):
         predicted = model.predict_sample(wanted, compute).beside(wanted.ids, wanted.target)
         predictions = pd.concat([predictions, predicted.set_axis(np.flatnonzero(~sample.known))]).sort_index()
+        predictions = bounded_table(predictions, plan.study.withheld(name), spec.level, spec.log)
         warnings += model.cautions(wanted)
     warnings += [*validation.warnings, *coverage_caution(model.name, held_out, spec.level)]
 

@@ -11,12 +11,14 @@ from distcar.archive import written_by
 from distcar.compute import Compute
 from distcar.data.assembly.regions import Regions, read_regions
 from distcar.data.assembly.study import Study
+from distcar.data.reading.columns import Withheld
 from distcar.data.reading.ids import as_ids, match_ids
 from distcar.errors import InputError, some_of
 from distcar.evaluation.scores import score
 from distcar.jobs.modelling import TUNABLE, amount, by_region, flag, is_given
 from distcar.jobs.result import Result
 from distcar.models.predict.base import Predictor
+from distcar.models.predict.limits import within_bounds
 from distcar.models.predict.registry import load_model
 from distcar.models.predict.sample import Sample
 from distcar.spec import PredictSpec, StudySpec
@@ -33,6 +35,7 @@ class SavedModelPlan:
     sample: Sample
     regions: Regions | None
     notes: list[str]
+    bounds: Withheld
 
 
 def plan(spec: PredictSpec, study: Study) -> SavedModelPlan:
@@ -60,7 +63,8 @@ def plan(spec: PredictSpec, study: Study) -> SavedModelPlan:
     settings = {name: [value] for name, value in model.get_params().items() if name in TUNABLE and value is not None}
     resolved = {"target": [target], "model": model.name, "features": fitted.features, "log": model.log, **settings}
     saved_by = written_by(Path(spec.from_model))
-    return SavedModelPlan(spec.model_copy(update=resolved), model, saved_by, sample, regions, notes)
+    bounds = study.withheld(target) if target in study.table else Withheld.nothing(len(sample))
+    return SavedModelPlan(spec.model_copy(update=resolved), model, saved_by, sample, regions, notes, bounds)
 
 
 def _own_regions(model: Predictor[Any], study: Study, notes: list[str]) -> Regions:
@@ -75,6 +79,7 @@ def _own_regions(model: Predictor[Any], study: Study, notes: list[str]) -> Regio
 def run(plan: SavedModelPlan, compute: Compute) -> Result:
     model, sample, name = plan.model, plan.sample, plan.sample.target_name
     found = model.predict_sample(sample.to_predict(np.arange(len(sample))), compute)
+    found = within_bounds(found, plan.bounds, sample.target, plan.spec.level, model.log)
     predictions = found.beside(sample.ids, sample.target).assign(target=name)
     findings = [
         f"The saved {model.name} model, fitted on {model.fitted_.areas:,} areas, predicted {name} for "

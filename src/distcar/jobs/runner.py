@@ -16,8 +16,8 @@ from distcar.compute import Compute, one_blas_thread
 from distcar.data.assembly.sources import with_whole_names
 from distcar.data.assembly.study import Study, load_study
 from distcar.data.reading.files import ReadingLimits
+from distcar.data.screening.checks import screen
 from distcar.graph.gal import write_gal
-from distcar.jobs.cautions import cautions
 from distcar.jobs.cost import Cost, check_memory, estimate_cost, machine_memory
 from distcar.jobs.folder import check_destination, result_folder, write_optional
 from distcar.jobs.geopackage import write_geopackage
@@ -64,9 +64,9 @@ def prepare(spec: JobSpec, *, limits: ReadingLimits | None = None, memory_bytes:
         plan = _job_module(spec).plan(spec, study)
         cost = estimate_cost(plan.spec, study)
         check_memory(cost, study, available)
+        said = [*study.notes, *screen(study, plan.spec.model_dump()), *plan.notes]
         unused = set(study.table) - set(column_roles(plan.spec, study))
-        notes, warnings = notes_and_warnings(without_columns([*plan.notes, *study.notes], unused))
-        warnings = [*cautions(plan.spec, study), *warnings]
+        notes, warnings = notes_and_warnings(without_columns(said, unused))
         return PreparedJob(plan.spec, study, plan, cost, warnings, notes, time.perf_counter() - started)
 
 

@@ -11,6 +11,7 @@ from distcar.data.names import counted, fold
 from distcar.data.reading.ids import Ids
 from distcar.errors import InputError, some_of
 from distcar.graph import Points
+from distcar.notes import Caution
 
 DEGREES = "EPSG:4326"
 
@@ -77,8 +78,10 @@ def check_units(xy: Floats, on_sphere: bool, crs: str | None, ids: Ids, what: st
     if not on_sphere and len(xy) and fits.all():
         reason = "no reference system is given" if crs is None else "the reference system is a map projection"
         notes.append(
-            f"{what} could be degrees, but {reason}, so distances are taken on a plane. If they are longitude and "
-            f"latitude, give --crs {DEGREES}."
+            Caution(
+                f"{what} could be degrees, but {reason}, so distances are taken on a plane. If they are longitude and "
+                f"latitude, give --crs {DEGREES} to say so."
+            )
         )
 
 

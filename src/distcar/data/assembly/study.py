@@ -112,6 +112,11 @@ class Study:
             column = pd.to_numeric(column.astype(object))
         return column.to_numpy(dtype=float, copy=True)
 
+    def features(self, names: list[str]) -> pd.DataFrame:
+        """Columns to learn from. A cell such as `250,000+` holds its bound, which is nearer the truth than a guess."""
+        bounds = {name: np.fmax(one.below, one.above) for name, one in self.suppressions.items() if name in names}
+        return self.table[names].assign(**{name: np.fmax(self.table[name], bound) for name, bound in bounds.items()})
+
     def withheld(self, name: str) -> Withheld:
         """Which of a column's missing values were marked as suppressed, and any bounds that the marks gave."""
         return self.suppressions.get(self.column(name, "column"), Withheld.nothing(len(self.ids)))

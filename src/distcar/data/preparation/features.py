@@ -14,6 +14,7 @@ from distcar.data.names import counted, find_column
 from distcar.data.preparation.imputation import NEIGHBOURS, Imputer
 from distcar.data.preparation.reduction import VARIANCE_KEPT, Components, near_duplicates, parse_groups
 from distcar.errors import DistcarWarning, InputError, some_of
+from distcar.notes import Caution
 
 # A text column with more distinct values than this share of its rows is a label, not a category.
 NEARLY_UNIQUE = 0.5
@@ -233,4 +234,5 @@ def _imputation_note(columns: Sequence[str], values: Floats) -> list[str]:
     gaps = np.isnan(values).sum(axis=0)
     worst = [f"{columns[column]} {gaps[column]:,}" for column in np.argsort(-gaps, kind="stable") if gaps[column]]
     total = counted(int(gaps.sum()), "missing value")
-    return [f"Imputed {total} from the {NEIGHBOURS} most alike training areas ({some_of(worst)})."] if worst else []
+    note = Caution(f"Imputed {total} from the {NEIGHBOURS} most alike training areas ({some_of(worst)}).")
+    return [note] if worst else []

@@ -11,6 +11,7 @@ from distcar.arrays import Bools, Floats, Ints
 from distcar.data.assembly.study import Study
 from distcar.data.reading.ids import as_ids, match_ids
 from distcar.errors import InputError, some_of, suggest
+from distcar.notes import Caution
 from distcar.spec.erf import MEDIAN, Shape
 
 FEWEST_VALUES_FOR_A_CURVE = 5
@@ -72,7 +73,8 @@ def read_exposure(
     is_text = study.table[name].dtype.name == "category" and shape == "categories"
     codes, labels = _levels(study, name, "exposure") if is_text else (None, ())
     values = _numbers(study, name) if codes is None else np.where(codes < 0, np.nan, codes)
-    known, notes = ~np.isnan(values), []
+    known = ~np.isnan(values)
+    notes: list[str] = []
     distinct = len(np.unique(values[known]))
     if distinct < 2:
         raise InputError(f"The exposure '{name}' does not vary between areas, so its effect cannot be estimated.")
@@ -80,7 +82,7 @@ def read_exposure(
         raise InputError(f"The exposure '{name}' has only {distinct} values: too few for a curve. Use --shape linear.")
     if not known.all():
         notes.append(
-            f"'{name}' is missing in {study.name_rows(~known)}, which are left out of its fit and get no risk."
+            Caution(f"'{name}' is missing in {study.name_rows(~known)}, which are left out of its fit and get no risk.")
         )
     error_sd = settings.error_sd if shape == "berkson" else None
     if shape == "berkson" and settings.measured is not None:
@@ -109,7 +111,7 @@ def read_modifier(study: Study, name: str) -> Modifier:
     if len(levels) < 2:
         raise InputError(f"The modifier '{name}' does not vary between areas, so it makes no subgroups.")
     note = f"The modifier '{name}' is missing in {study.name_rows(codes < 0)}, which are left out and get no risk."
-    return Modifier(name, levels, np.maximum(codes, 0), codes >= 0, (note,) * bool((codes < 0).any()))
+    return Modifier(name, levels, np.maximum(codes, 0), codes >= 0, (Caution(note),) * bool((codes < 0).any()))
 
 
 def _numbers(study: Study, name: str) -> Floats:

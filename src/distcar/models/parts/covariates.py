@@ -84,8 +84,8 @@ def read_covariates(study: Study, flexible_ones: Sequence[str], linear: Sequence
                 f"The {role} '{name}' is text with {column.nunique():,} different values in {len(column):,} "
                 "areas. Group them into fewer categories, or leave it out."
             )
-    encoder = Encoder.fit(study.table[given])
-    matrix = encoder.transform(study.table[given])
+    encoder = Encoder.fit(table := study.features(given))
+    matrix = encoder.transform(table)
     names, sources = np.array(encoder.names, dtype=object), np.array(encoder.sources, dtype=object)
     is_linear = np.isin(sources, straight)
     flexible, fixed = (

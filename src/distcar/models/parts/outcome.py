@@ -8,6 +8,7 @@ import numpy as np
 from distcar.arrays import Bools, Floats
 from distcar.data.assembly.study import Study
 from distcar.errors import InputError
+from distcar.notes import Caution
 from distcar.posterior.likelihoods import Likelihood
 from distcar.posterior.likelihoods.counts import HALF_A_CASE
 from distcar.spec.outcome import COUNTED, SIZES
@@ -70,15 +71,19 @@ def read_outcome(
     ratio = values[seen].sum() / sizes[seen].sum()
     if setting == "expected" and not 1 / SUSPECT_TOTAL_RATIO < ratio < SUSPECT_TOTAL_RATIO:
         notes.append(
-            f"'{name}' totals {ratio:.3g} times '{column}', so risks are far from 1. If that column is a "
-            "population, give it with --population; an exposure's effect is the same either way."
+            Caution(
+                f"'{name}' totals {ratio:.3g} times '{column}', so risks are far from 1. If that column is a "
+                "population, give it with --population. If it is a logarithm, give the expected counts themselves."
+            )
         )
 
     implausible = _too_large_to_suppress(values, ratio * likelihood.size, below, seen) & ~study.withheld(name).marked
     if implausible.any():
         notes.append(
-            f"'{name}' is blank in {study.name_rows(implausible)} so large that a suppressed count would mean a "
-            "lower rate than any that is published. These are taken as unknown, not as small."
+            Caution(
+                f"'{name}' is blank in {study.name_rows(implausible)} so large that a suppressed count would mean a "
+                "lower rate than any that is published. These are taken as unknown, not as small."
+            )
         )
     likelihood = replace(likelihood, below=np.where(likelihood.censored & ~implausible, below, 0.0))
     notes += _censoring_notes(study, name, likelihood)
@@ -103,20 +108,27 @@ def _check_enough(name: str, likelihood: Likelihood) -> None:
 
 def _precisions(study: Study, name: str, values: Floats, errors: Floats, column: str) -> tuple[Floats, list[str]]:
     """One over each squared standard error; 0 where a value cannot be used."""
-    seen, withheld, notes = np.isfinite(values), study.withheld(name), []
+    seen, withheld = np.isfinite(values), study.withheld(name)
+    notes: list[str] = []
     if (unknown := seen & np.isnan(errors)).any():
-        notes.append(f"'{column}' is missing in {study.name_rows(unknown)}, so '{name}' there is left out of the fit.")
+        notes.append(
+            Caution(f"'{column}' is missing in {study.name_rows(unknown)}, so '{name}' there is left out of the fit.")
+        )
     positive = errors[seen & (errors > 0)]
     if (certain := seen & (errors <= NEGLIGIBLE_SE * (np.median(positive) if len(positive) else 0))).any():
         notes.append(
-            f"'{column}' is zero in {study.name_rows(certain)}. A survey gives that when its sample is tiny, so it was "
-            f"not taken as certainty: '{name}' there is left out of the fit, and comes from the model alone. If those "
-            "values are exact, give them a small standard error above zero."
+            Caution(
+                f"'{column}' is zero in {study.name_rows(certain)}. A survey gives that when its sample is tiny, so it "
+                f"was not taken as certainty: '{name}' there is left out of the fit, and comes from the model alone. "
+                "If those values are exact, give them a small standard error above zero."
+            )
         )
-    if (bounded := ~seen & (withheld.marked | np.isfinite(withheld.below))).any():
+    if (bounded := ~seen & (withheld.marked | withheld.bounded)).any():
         notes.append(
-            f"'{name}' is suppressed or only bounded in {study.name_rows(bounded)}, which are left out of the fit. If "
-            "they were withheld for being small or large, the results are biased: only counts can be censored."
+            Caution(
+                f"'{name}' is suppressed or only bounded in {study.name_rows(bounded)}, which are left out of the fit. "
+                "If they were withheld for being small or large, the results are biased: only counts can be censored."
+            )
         )
     if (missing := ~seen & ~bounded).any():
         notes.append(f"'{name}' is missing in {study.name_rows(missing)}, whose levels come from the model alone.")
@@ -127,14 +139,17 @@ def _precisions(study: Study, name: str, values: Floats, errors: Floats, column:
 def _size_notes(
     study: Study, name: str, counts: Floats, below: Floats, sizes: Floats, column: str, described: str, usable: Bools
 ) -> list[str]:
-    unsized, notes = np.isnan(sizes) & usable, []
+    unsized = np.isnan(sizes) & usable
+    notes: list[str] = []
     if (lost := unsized & (below > 0)).any() and lost.sum() > 0.05 * (below > 0).sum():
         raise InputError(
             f"The {described} is missing in {study.name_rows(lost)} whose '{name}' is suppressed. Without it "
             "they would drop out, and bias the rates. Give a column that is filled for every area."
         )
     if (unsized & (np.isfinite(counts) | (below > 0))).any():
-        notes.append(f"'{column}' is missing in {study.name_rows(unsized)}, so '{name}' there is left out of the fit.")
+        notes.append(
+            Caution(f"'{column}' is missing in {study.name_rows(unsized)}, so '{name}' there is left out of the fit.")
+        )
     if (empty := sizes == 0).any():
         notes.append(f"'{column}' is zero in {study.name_rows(empty)}, which stay in the graph and tell nothing.")
     return notes
@@ -147,7 +162,7 @@ def _bounds(study: Study, name: str, counts: Floats, censored_below: int | None)
     if censored_below is None:
         return below, []
     # A file that marks its suppressed cells means something else by a blank.
-    hidden = withheld.marked if withheld.marked.any() else np.isnan(counts)
+    hidden = withheld.marked if withheld.marked.any() else np.isnan(counts) & ~withheld.bounded
     notes = []
     if not hidden.any():
         notes.append(f"--censored-below had no effect on '{name}': none of its counts is missing.")
@@ -158,8 +173,10 @@ def _bounds(study: Study, name: str, counts: Floats, censored_below: int | None)
         )
     elif np.nanmin(counts, initial=np.inf) >= 1.5 * censored_below + 3 and hidden.sum() >= FEWEST_VALUES:
         notes.append(
-            f"The smallest published '{name}' is {np.nanmin(counts):g}, well above --censored-below {censored_below}. "
-            "Check the source's rule: too low a bound biases the rates."
+            Caution(
+                f"The smallest published '{name}' is {np.nanmin(counts):g}, well above --censored-below "
+                f"{censored_below}. Check the source's rule: too low a bound biases the rates."
+            )
         )
     return np.where(hidden & (below == 0), censored_below, below), notes
 
@@ -173,8 +190,10 @@ def _censoring_notes(study: Study, name: str, likelihood: Likelihood) -> list[st
     censored, unknown = likelihood.censored, (likelihood.size > 0) & ~likelihood.informative
     if likelihood.below is None or not censored.any():
         return [
-            f"'{name}' is missing in {study.name_rows(unknown)}, which are left out of the fit. If these counts were "
-            "suppressed for being small, that biases the result: give the bound with --censored-below."
+            Caution(
+                f"'{name}' is missing in {study.name_rows(unknown)}, which are left out of the fit. If these counts "
+                "were suppressed for being small, that biases the result: give the bound with --censored-below."
+            )
         ] * bool(unknown.any())
     notes = [f"'{name}' is censored in {study.name_rows(censored)}: known only to be below {likelihood.below.max():g}."]
     if unknown.any():

@@ -1,6 +1,5 @@
 """What the estimators of `estimate` and `erf` share: the settings of an outcome's model, and fitting to a frame."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +12,8 @@ from pydantic import Field
 from distcar.arrays import Bools
 from distcar.compute import Compute
 from distcar.data.assembly.study import Study, study_from_frame
-from distcar.errors import DistcarWarning, InputError
+from distcar.data.screening.checks import screen, unused_columns
+from distcar.errors import InputError
 from distcar.graph import Graph
 from distcar.models.parts.area_effects import AreaEffects
 from distcar.models.parts.engines import fit_posterior
@@ -22,6 +22,7 @@ from distcar.models.parts.outcome import Outcome, read_outcome
 from distcar.models.parts.outcome_fit import OutcomeFit
 from distcar.models.parts.panel import read_panel
 from distcar.models.parts.settings import check_settings
+from distcar.notes import in_python_words, warn_in_python, without_columns
 from distcar.posterior.likelihoods import FAMILIES
 from distcar.posterior.model import LatentModel
 from distcar.posterior.nuts import Sampling
@@ -79,6 +80,7 @@ class OutcomeEstimator(Estimator, Generic[P]):
     crs: Any = None
     graph: Any = None
     region: str | None = None
+    keep: Sequence[Any] = ()
     period: str | None = None
     space_time: SpaceTime | None = None
     neighbours: Count | None = None
@@ -101,15 +103,23 @@ class OutcomeEstimator(Estimator, Generic[P]):
         if self.space_time is not None and self.period is None:
             raise InputError("space_time= is a model for areas by periods. Name the column of periods with period=.")
         study = study_from_frame(
-            X, id=self.id, coords=self.coords, crs=self.crs, graph=self.graph, region=self.region, period=self.period
+            X,
+            id=self.id,
+            coords=self.coords,
+            crs=self.crs,
+            graph=self.graph,
+            region=self.region,
+            period=self.period,
+            keep=self.keep,
         )
         problem = self.pose(study)
+        cautions = screen(study, self.get_params())
         self.result_ = self.solve(problem, compute or Compute())
         for name, table in self.result_.tables.items():
             setattr(self, f"{name}_", table)
-        self.notes_ = (*study.notes, *problem.notes, *self.result_.warnings)
-        for note in self.notes_:
-            warnings.warn(note, DistcarWarning, stacklevel=2)
+        said = without_columns([*study.notes, *problem.notes], unused_columns(study, self.get_params()))
+        self.notes_ = tuple(map(in_python_words, (*said, *cautions, *self.result_.warnings)))
+        warn_in_python(self.notes_, stacklevel=2)
         return self
 
     def save_draws(self, path: str | Path) -> None:

@@ -90,7 +90,9 @@ class Auto(ForestPredictor[Stack]):
         check_folds(sample, self._fold_count(sample), self.cv)
 
     def _fold_count(self, sample: Sample) -> int:
-        return self.folds or (5 if sample.known.sum() > MANY_AREAS else 10)
+        areas = int(sample.known.sum())
+        # Eleven areas leave ten to fit on only if each is a fold.
+        return self.folds or (5 if areas > MANY_AREAS else 11 if areas == 11 else 10)
 
     def _partition(self, sample: Sample) -> Partition:
         if self.cv is None:

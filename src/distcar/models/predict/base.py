@@ -5,7 +5,6 @@ the rest: data frames, checks, encoding, the logarithm, intervals, the summary a
 scikit-learn's protocol without inheriting from it, because importing scikit-learn takes as long as a small job.
 """
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -20,14 +19,17 @@ from distcar.arrays import Floats, Ints
 from distcar.compute import Compute, one_blas_thread
 from distcar.data.preparation.features import Encoder
 from distcar.data.reading.ids import as_ids
-from distcar.errors import DistcarWarning, FitError, InputError, some_of
+from distcar.errors import FitError, InputError, some_of
 from distcar.models.parts.estimator import Estimator
 from distcar.models.parts.settings import check_settings
 from distcar.models.predict.forecast import Forecast, Prediction
-from distcar.models.predict.frames import sample_to_fit, sample_to_predict
+from distcar.models.predict.frames import bounded_as_in, sample_to_fit, sample_to_predict
+from distcar.models.predict.limits import ceiling_of, within_range
 from distcar.models.predict.sample import Areas, Sample, Training
 from distcar.models.predict.spatial_fit import RegionLevels
 from distcar.models.predict.support import Support
+from distcar.models.predict.targets import target_in_step
+from distcar.notes import warn_in_python
 
 State = TypeVar("State")
 
@@ -77,6 +79,7 @@ class Predictor(Estimator, Generic[State]):
     """`id`, `coords`, `crs` and `graph` say how to read a frame; every other column of it is a feature.
 
     `region` names a column of coarser areas. A model with a CAR effect gives each a level; to others it is a feature.
+    `keep` lists real values that look like fill values, such as -99.
     With `log`, the logarithm of the target is modelled, and results are on the original scale.
     """
 
@@ -100,6 +103,7 @@ class Predictor(Estimator, Generic[State]):
     crs: Any = None
     graph: Any = None
     region: str | None = None
+    keep: Sequence[Any] = ()
     pca: Sequence[str] = ()
     max_correlation: Annotated[float, Field(gt=0, lt=1)] | None = None
     log: bool = False
@@ -149,7 +153,8 @@ class Predictor(Estimator, Generic[State]):
 
     def score(self, X: Any, y: Any) -> float:
         """The share of the target's variance that the predictions explain, over the areas that have a target."""
-        observed = np.asarray(X[y] if isinstance(y, str) else y, dtype=float)
+        observed, said = target_in_step(X, X[y] if isinstance(y, str) else y, self.id)
+        warn_in_python(said, stacklevel=2)
         return float(1 - np.nanmean((observed - self.predict(X)) ** 2) / np.nanvar(observed))
 
     def summary(self) -> str:
@@ -193,15 +198,21 @@ class Predictor(Estimator, Generic[State]):
 
     def read(self, X: Any, y: Any) -> Sample:
         sample, notes = sample_to_fit(
-            X, y, id=self.id, coords=self.coords, crs=self.crs, graph=self.graph, region=self.region
+            X,
+            y,
+            id=self.id,
+            coords=self.coords,
+            crs=self.crs,
+            graph=self.graph,
+            region=self.region,
+            keep=self.keep,
+            log=self.log,
         )
-        for note in notes:
-            warnings.warn(note, DistcarWarning, stacklevel=3)
+        warn_in_python(notes, stacklevel=3)
         return sample
 
     def warn(self) -> Self:
-        for note in self._fitted().notes:
-            warnings.warn(note, DistcarWarning, stacklevel=3)
+        warn_in_python(self._fitted().notes, stacklevel=3)
         return self
 
     def cautions(self, sample: Sample) -> list[str]:
@@ -240,7 +251,8 @@ class Predictor(Estimator, Generic[State]):
         """The sample's target is never read."""
         with one_blas_thread():
             areas = self.encode(sample)
-            return self._to_user(self._predict(self._fitted().state, areas, compute))
+            found = self._to_user(self._predict(self._fitted().state, areas, compute))
+        return within_range(found, self._fitted().diagnostics.get("ceiling"))
 
     def encode_training(self, sample: Sample) -> Training:
         observed = sample.observed()
@@ -284,7 +296,8 @@ class Predictor(Estimator, Generic[State]):
 
     def _keep(self, sample: Sample, fit: Fit[State], encoder: Encoder) -> None:
         observed = sample.observed()
-        held_out = None if fit.held_out is None else self._to_user(fit.held_out)
+        ceiling = ceiling_of(observed.target, sample.target_name)
+        held_out = None if fit.held_out is None else within_range(self._to_user(fit.held_out), ceiling)
         self.fitted_ = Fitted(
             state=fit.state,
             encoder=encoder,
@@ -298,18 +311,17 @@ class Predictor(Estimator, Generic[State]):
             validation=None if held_out is None else held_out.beside(observed.ids, observed.target),
             parameters=fit.parameters,
             notes=(*encoder.notes, *fit.notes),
-            diagnostics=dict(fit.diagnostics),
+            diagnostics=dict(fit.diagnostics) | ({"ceiling": ceiling} if ceiling else {}),
             tables=dict(fit.tables),
         )
 
     def _predict_frame(self, X: Any, compute: Compute | None) -> Prediction:
         sample = sample_to_predict(
-            X, self._fitted().features, id=self.id, coords=self.coords, crs=self.crs, region=self.region
+            X, self._fitted().features, id=self.id, coords=self.coords, crs=self.crs, region=self.region, keep=self.keep
         )
         found = self.predict_sample(sample, compute or Compute())
-        for caution in self.cautions(sample):
-            warnings.warn(caution, DistcarWarning, stacklevel=3)
-        return found
+        warn_in_python(self.cautions(sample), stacklevel=3)
+        return bounded_as_in(X, self._fitted().target_name, found, self.level, self.log)
 
     def encode(self, sample: Sample) -> Areas:
         fitted = self._fitted()

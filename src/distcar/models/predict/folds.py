@@ -50,9 +50,10 @@ def encode_fold(model: Predictor[Any], sample: Sample, rows: Ints) -> Fold:
 def check_folds(sample: Sample, count: int, scheme: Scheme | None) -> None:
     areas = int(sample.known.sum())
     if count > areas or areas - -(-areas // count) < FEWEST_AREAS:
+        advice = f"Give --folds {areas}, or use" if areas > FEWEST_AREAS else "Use"
         raise InputError(
             f"{areas:,} areas with a value of {sample.target_name} cannot make {count:,} folds that each leave "
-            f"{FEWEST_AREAS} to fit on. Change --folds, or use a model with fixed settings, such as linear or car."
+            f"{FEWEST_AREAS} to fit on. {advice} a model with fixed settings: --model linear needs no folds."
         )
     if scheme == "spatial" and sample.points is None and sample.graph is None:
         raise InputError("Spatial folds need to know where the areas are. Give --coords, --geometry or --graph.")

@@ -37,7 +37,7 @@ class Sample:
     @classmethod
     def from_study(cls, study: Study, features: Sequence[str], *, labels: Sequence[object] | None) -> "Sample":
         """The areas with no target yet. `labels` stand in for ids where no column holds them."""
-        table = study.table[[study.column(name, "feature") for name in features]].set_axis(list(features), axis=1)
+        table = study.features([study.column(name, "feature") for name in features]).set_axis(list(features), axis=1)
         # Ids and row numbers recur in unrelated tables, so an area is the same only if more than they agree.
         identity = [pd.Series(study.ids if labels is None else [str(label) for label in labels])]
         if study.geography.points is not None:

@@ -104,7 +104,13 @@ class Likelihood:
     def faults(cls, values: Floats, size: Floats) -> Iterator[tuple[Bools, str]]:
         """Rows that the family cannot take, with a message that has {outcome}, {size} and {rows} to fill in."""
         yield np.isinf(values), "The {outcome} is infinite in {rows}. Correct or empty those cells."
-        yield (size < 0) | np.isinf(size), "The {size} is negative or infinite in {rows}. Correct or empty those cells."
+        yield (
+            (size < 0) | np.isinf(size),
+            (
+                "The {size} is negative or infinite in {rows}. Correct or empty those cells. If the column holds "
+                "logarithms, give the numbers themselves."
+            ),
+        )
 
     def take(self, rows: Ints) -> Self:
         below = None if self.below is None else self.below[rows]

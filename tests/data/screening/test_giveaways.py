@@ -4,7 +4,7 @@ import pytest
 
 from distcar import ErfSpec, PredictSpec
 from distcar.data.assembly.study import study_from_frame
-from distcar.jobs.cautions import cautions
+from distcar.data.screening.checks import screen
 
 SIZE = 300
 
@@ -17,12 +17,12 @@ def frame():
 
 
 def predicting(frame, *features):
-    return cautions(PredictSpec(table="", target="y", features=list(features)), study_from_frame(frame))
+    return screen(study_from_frame(frame), PredictSpec(table="", target="y", features=list(features)).model_dump())
 
 
 def adjusting(frame, *confounders, **settings):
     settings = {"outcome": "cases", "expected": "e", "exposure": "y", "confounders": list(confounders)} | settings
-    return cautions(ErfSpec(table="", **settings), study_from_frame(frame))
+    return screen(study_from_frame(frame), ErfSpec(table="", **settings).model_dump())
 
 
 def test_strong_but_honest_columns_draw_no_warning(frame):

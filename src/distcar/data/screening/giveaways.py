@@ -1,6 +1,5 @@
-"""Input that is legal, but would give results that look better than they are."""
+"""Columns that say too much about each other, and would give results that look better than they are."""
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,8 +8,6 @@ import pandas as pd
 from distcar.arrays import Floats
 from distcar.data.assembly.study import Study
 from distcar.errors import some_of
-from distcar.spec import ErfSpec, EstimateSpec, JobSpec
-from distcar.spec.outcome import OutcomeSpec
 
 # The checks run before every job, so a large table is judged on evenly spaced rows.
 MOST_ROWS = 3000
@@ -23,29 +20,9 @@ ROWS_PER_TERM = 4
 MOST_TERMS = 300
 
 
-def cautions(spec: JobSpec, study: Study) -> list[str]:
-    """`spec` has its defaults filled in, so that it names the columns that the job will use."""
-    table = study.table.iloc[:: -(-len(study.table) // MOST_ROWS)]
-    if isinstance(spec, ErfSpec):
-        alike = _covariates_like_the_outcome(
-            spec, [*spec.confounders, *spec.linear], table, "confounder", "hide any effect"
-        )
-        return [*_determined_exposures(spec, table), *alike]
-    if isinstance(spec, EstimateSpec):
-        return list(
-            _covariates_like_the_outcome(spec, spec.covariates, table, "covariate", "make the intervals far too narrow")
-        )
-    targets = [spec.target] if isinstance(spec.target, str) else spec.target
-    found: list[str] = []
-    for target in (name for name in targets if name in table):
-        features = [name for name in spec.features if name in table and name != target]
-        found += _giveaways(table[target], table[features])
-        if spec.kind == "predict":
-            found += _unlike_where_predicted(study.table[target], study.table[features])
-    return found
-
-
-def _giveaways(target: pd.Series, features: pd.DataFrame) -> list[str]:
+def of_target(study: Study, name: str, others: list[str]) -> list[str]:
+    table = _some_rows(study)
+    target, features = table[name], table[others]
     advice = "If it was derived from the target, the errors will look far too small: leave it out with --exclude."
     alone = [
         f"The feature '{name}' all but gives the target '{target.name}' away (correlation {agreement:.3f}). {advice}"
@@ -55,6 +32,10 @@ def _giveaways(target: pd.Series, features: pd.DataFrame) -> list[str]:
     if alone or not (parts := _formula(target, features.select_dtypes("number"))):
         return alone
     return [f"A formula of the features {some_of(parts)} gives the target '{target.name}' away. {advice}"]
+
+
+def _some_rows(study: Study) -> pd.DataFrame:
+    return study.table.iloc[:: -(-len(study.table) // MOST_ROWS)]
 
 
 def _agreement(values: pd.Series, column: pd.Series) -> float:
@@ -88,7 +69,7 @@ def _formula(target: pd.Series, features: pd.DataFrame) -> list[str]:
     return []
 
 
-def _unlike_where_predicted(target: pd.Series, features: pd.DataFrame) -> Iterator[str]:
+def unlike_where_predicted(target: pd.Series, features: pd.DataFrame) -> Iterator[str]:
     wanted = target.isna()
     if wanted.sum() < 5 or (~wanted).sum() < FEWEST_ROWS:
         return
@@ -108,11 +89,12 @@ def _unlike_where_predicted(target: pd.Series, features: pd.DataFrame) -> Iterat
                 )
 
 
-def _determined_exposures(spec: ErfSpec, table: pd.DataFrame) -> Iterator[str]:
-    for exposure in (name for name in spec.exposure if table[name].dtype.kind == "f"):
-        others = [name for name in spec.exposure if name != exposure] if spec.joint else []
+def determined_exposures(study: Study, exposures: list[str], confounders: list[str], *, joint: bool) -> Iterator[str]:
+    table = _some_rows(study)
+    for exposure in (name for name in exposures if table[name].dtype.kind == "f"):
+        others = [name for name in exposures if name != exposure] if joint else []
         known = table[table[exposure].notna()]
-        adjusters = known[list(dict.fromkeys([*spec.confounders, *spec.linear, *others]))]
+        adjusters = known[list(dict.fromkeys([*confounders, *others]))]
         explained = max((_regress(known[exposure].to_numpy(), terms)[0] for terms in _bases(adjusters)), default=0)
         if explained >= DETERMINED_R2:
             closest = max(adjusters, key=lambda name: _agreement(known[exposure], known[name]))
@@ -124,17 +106,17 @@ def _determined_exposures(spec: ErfSpec, table: pd.DataFrame) -> Iterator[str]:
             )
 
 
-def _covariates_like_the_outcome(
-    spec: OutcomeSpec, covariates: list[str], table: pd.DataFrame, role: str, harm: str
-) -> Iterator[str]:
-    for outcome, size in zip(spec.outcome, itertools.cycle(spec.expected or spec.population or spec.trials or [""])):
-        level = table[outcome] / table[size].where(table[size] > 0) if size else table[outcome]
-        for name in dict.fromkeys(covariates):
-            if (agreement := _agreement(level, table[name])) >= GIVEAWAY_CORRELATION:
-                yield (
-                    f"The {role} '{name}' all but gives {'the rate of ' * bool(size)}'{outcome}' away (correlation "
-                    f"{agreement:.3f}). If it was derived from the outcome, it will {harm}: leave it out."
-                )
+def of_outcome(study: Study, outcome: str, size: str, covariates: list[str], role: str, harm: str) -> Iterator[str]:
+    table = _some_rows(study)
+    level = pd.Series(study.numbers(outcome, "outcome"))[table.index]
+    if size:
+        level /= pd.Series(study.numbers(size, "size")).where(lambda sizes: sizes > 0)[table.index]
+    for name in covariates:
+        if (agreement := _agreement(level, table[name])) >= GIVEAWAY_CORRELATION:
+            yield (
+                f"The {role} '{name}' all but gives {'the rate of ' * bool(size)}'{outcome}' away (correlation "
+                f"{agreement:.3f}). If it was derived from the outcome, it will {harm}: leave it out."
+            )
 
 
 def _bases(adjusters: pd.DataFrame) -> Iterator[Floats]:
