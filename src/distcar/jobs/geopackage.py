@@ -18,6 +18,7 @@ _AREA_TABLES = {
     "predictions": "",
     "risks": "",
     "estimates": "",
+    "trends": "",
     "area_burden": "attributable_",
     "validation": "",
     "lisa": "lisa_",

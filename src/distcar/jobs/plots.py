@@ -58,7 +58,13 @@ def plot(
         raise InputError(f"plot takes a fitted distcar estimator or a result folder; got {type(source).__name__}.")
     if not hasattr(source, "fitted_" if isinstance(source, Predictor) else "result_"):
         raise InputError(f"This {source.name} model has not been fitted. Call fit first.")
-    study = None if areas is None else study_from_frame(areas, id=source.id, coords=source.coords, crs=source.crs)
+    study = (
+        None
+        if areas is None
+        else study_from_frame(
+            areas, id=source.id, coords=source.coords, crs=source.crs, period=getattr(source, "period", None)
+        )
+    )
     contents = (
         _from_predictor(source, areas, study) if isinstance(source, Predictor) else _from_outcome_model(source, study)
     )
@@ -97,4 +103,4 @@ def _from_outcome_model(model: OutcomeEstimator[Any], study: Study | None) -> Co
 
 
 def _areas(study: Study | None) -> Places | None:
-    return None if study is None else Places.of(study.ids, study.geography.points, study.geography.geometry)
+    return None if study is None else Places.of(study.geography.ids, study.geography.points, study.geography.geometry)

@@ -1,7 +1,10 @@
 """What the report shows of an `estimate` job."""
 
+from functools import partial
+
 import pandas as pd
 
+from distcar.arrays import Floats
 from distcar.posterior.likelihoods import FAMILIES
 from distcar.report import estimate_charts, maps
 from distcar.report.contents import Contents, Places
@@ -9,6 +12,7 @@ from distcar.report.numbers import percent, probability, short
 from distcar.report.page import Block, Exhibit, Section
 from distcar.report.prediction_sections import importance_exhibit
 from distcar.report.tables import file_tag, shown
+from distcar.report.trend_sections import last_with_data, trend_sections
 
 # These keep the page under 10 MB at any size of job.
 MOST_OUTCOMES_DRAWN = 8
@@ -22,7 +26,7 @@ def estimate_sections(contents: Contents) -> list[Section]:
     if len(asked) == 1:
         return [section for sections in parts.values() for section in sections]
     regions = contents.tables["regions"]
-    whole = regions[regions["region"].isna()].drop(columns=["region", "weight"])
+    whole = regions[regions["region"].isna()].drop(columns=["region", "weight"]).drop_duplicates("outcome", keep="last")
     overview = shown(whole.merge(contents.tables["fit"][["outcome", "measure"]]), "regions", "Over the whole map.")
     if len(outcomes) > MOST_OUTCOMES_DRAWN:
         overview.append(f"The first {MOST_OUTCOMES_DRAWN} outcomes are drawn below. The files hold them all.")
@@ -31,7 +35,14 @@ def estimate_sections(contents: Contents) -> list[Section]:
 
 def _outcome(contents: Contents, outcome: str, tag: str) -> list[Section]:
     areas, fit = contents.rows("estimates", outcome=outcome), contents.rows("fit", outcome=outcome).iloc[0]
-    level = percent(contents.spec["level"])
+    level, regions = percent(contents.spec["level"]), contents.rows("regions", outcome=outcome)
+    in_time, when = [], ""
+    if len(contents.rows("trends", outcome=outcome)):
+        in_time, last = (
+            trend_sections(contents, outcome, partial(_classes, fit.measure), tag),
+            last_with_data(areas, regions),
+        )
+        areas, regions, when = areas[areas["period"] == last], regions[regions["period"] == last], f" in {last}"
     gained: list[Block] = [
         Exhibit(
             f"shrinkage{tag}",
@@ -53,22 +64,26 @@ def _outcome(contents: Contents, outcome: str, tag: str) -> list[Section]:
         Section("The lowest areas", shown(ordered.tail(AREAS_LISTED), "estimates", ""), folded=True),
     ]
     return [
-        Section("Maps", _maps(contents.areas, areas, fit, tag)),
-        Section("What smoothing did", gained),
-        Section("Regions", _regions(contents.rows("regions", outcome=outcome), fit.measure, level, tag)),
-        Section("The highest areas", extremes),
+        *in_time,
+        Section(f"Maps{when}", _maps(contents.areas, areas, fit, tag)),
+        Section(f"What smoothing did{when}", gained),
+        Section(f"Regions{when}", _regions(regions, fit.measure, level, tag)),
+        Section(f"The highest areas{when}", extremes),
         Section("The model", _model(contents, outcome, level, tag)),
     ]
+
+
+def _classes(measure: str, values: Floats) -> maps.Classes:
+    if measure == "relative risk":
+        return maps.around(values, ratio=True, unit=measure)
+    return maps.by_quantile(values, maps.VIRIDIS, measure)
 
 
 def _maps(places: Places | None, areas: pd.DataFrame, fit: pd.Series, tag: str) -> list[Block]:
     if places is None:
         return ["There are no maps, because the areas have no coordinates or boundaries."]
     estimates, raw, sds = (places.align(areas, name) for name in ("estimate", "observed", "sd"))
-    if fit.measure == "relative risk":
-        classes = maps.around(estimates, ratio=True, unit=fit.measure)
-    else:
-        classes = maps.by_quantile(estimates, maps.VIRIDIS, fit.measure)
+    classes = _classes(fit.measure, estimates)
     drawn = {
         "raw": (classes.of(raw), f"Raw values of {fit.outcome}", "As observed. Small areas are extreme by chance."),
         "estimate": (classes, f"Estimates of {fit.outcome}", "Smoothed, in the same classes as the raw values."),
@@ -90,8 +105,7 @@ def _maps(places: Places | None, areas: pd.DataFrame, fit: pd.Series, tag: str) 
 def exceedance_map(
     places: Places, areas: pd.DataFrame, outcome: str, measure: str, threshold: str, tag: str
 ) -> Exhibit:
-    colours = [maps.BLUE_TO_RED[pick] for pick in (0, 1, 3, 5, 6)]
-    chance = maps.by_breaks(places.align(areas, "exceedance"), [0.05, 0.2, 0.8, 0.95], colours, "probability")
+    chance = maps.by_chance(places.align(areas, "exceedance"))
     return Exhibit(
         f"exceedance-map{tag}",
         maps.choropleth(places.basemap, chance, f"Probability that {outcome} exceeds {threshold}"),

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +23,7 @@ BLUE_TO_RED = ("#2166ac", "#67a9cf", "#c3dfee", "#eeeae2", "#fbc9ae", "#ef8a62",
 NO_VALUE = "#a6a6a6"
 MAP_TOP = 30
 LEGEND_ROW = 19
+SMALL_MAPS_WIDTH = 750
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,9 @@ class Classes:
     def of(self, values: Floats) -> "Classes":
         """The same classes for other values."""
         return replace(self, of_area=np.where(np.isnan(values), -1, np.searchsorted(self.breaks, values, "right")))
+
+
+Classifier = Callable[[Floats], Classes]
 
 
 def by_quantile(values: Floats, palette: tuple[str, ...], unit: str = "") -> Classes:
@@ -61,6 +66,11 @@ def around(values: Floats, *, ratio: bool, unit: str = "") -> Classes:
     steps = np.array([-1, -0.5, -0.15, 0.15, 0.5, 1]) * (reach or 0.1)
     cuts = np.round(np.exp(steps), max(2, 1 - int(np.floor(np.log10(steps[-1]))))) if ratio else _rounded(steps, 2)
     return by_breaks(values, list(cuts), list(BLUE_TO_RED), unit)
+
+
+def by_chance(probabilities: Floats) -> Classes:
+    colours = [BLUE_TO_RED[pick] for pick in (0, 1, 3, 5, 6)]
+    return by_breaks(probabilities, [0.05, 0.2, 0.8, 0.95], colours, "probability")
 
 
 def by_breaks(values: Floats, breaks: list[float], colours: list[str], unit: str = "") -> Classes:
@@ -90,7 +100,27 @@ def choropleth(basemap: Basemap, classes: Classes, title: str) -> Figure:
     return Figure(title, total, max(MAP_TOP + height, bottom) + 8, [heading(title, total), *marks, *legend])
 
 
-def _legend(classes: Classes, left: float) -> tuple[list[Mark], float, float]:
+def small_multiples(basemap: Basemap, panels: Mapping[str, Classes], title: str) -> Figure:
+    """Maps in rows of three, each under its label. They share their classes, and so one legend."""
+    across = min(len(panels), 3)
+    shrink = min(SMALL_MAPS_WIDTH / across * DETAIL / basemap.rows.shape[1], 0.7)
+    down, along = (np.arange(int(side * shrink)) / shrink for side in basemap.rows.shape)
+    rows = basemap.rows[np.ix_(down.astype(int), along.astype(int))]
+    height, width = np.array(rows.shape) / DETAIL
+    marks: list[Mark] = []
+    for number, (label, classes) in enumerate(panels.items()):
+        left, top = 8 + number % 3 * width, MAP_TOP + 20 + number // 3 * (height + 24)
+        marks += [
+            Text(left + width / 2, top - 9, fit_text(label, width), "middle", bold=True),
+            Raster(left, top, width, height, _png(rows, classes)),
+        ]
+    pooled = replace(classes, of_area=np.concatenate([own.of_area for own in panels.values()]))
+    legend, legend_width, bottom = _legend(pooled, across * width + 20, counted="in all")
+    total = max(across * width + legend_width + 28, 480)
+    return Figure(title, total, max(top + height, bottom) + 8, [heading(title, total), *marks, *legend])
+
+
+def _legend(classes: Classes, left: float, counted: str = "areas") -> tuple[list[Mark], float, float]:
     """The marks, their width and their bottom. Highest class first; the count of areas follows each label."""
     counts = np.bincount(classes.of_area + 1, minlength=len(classes.labels) + 1)
     entries = list(zip(classes.labels, classes.colours, counts[1:], strict=True))[::-1]
@@ -100,7 +130,7 @@ def _legend(classes: Classes, left: float) -> tuple[list[Mark], float, float]:
     y = MAP_TOP + 14
     marks: list[Mark] = [
         Text(left, y, fit_text(classes.unit, width - 34, 11), size=11, colour=MUTED),
-        Text(left + width, y, "areas", "end", 11, MUTED),
+        Text(left + width, y, counted, "end", 11, MUTED),
     ]
     for label, colour, count in entries:
         y += LEGEND_ROW

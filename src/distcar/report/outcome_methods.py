@@ -27,7 +27,21 @@ _HYPERPARAMETERS = {
     "area_sd": "the sd of the areas' effects",
     "region_sd": "the sd of the regions' levels",
     "patch_sd": "the sd of the patches' levels",
+    "period_sd": "the sd of the periods' effect",
+    "period_rho": "the temporal parameter ρ",  # noqa: RUF001
+    "interaction_sd": "the interaction's sd",
     "rho": "the spatial parameter ρ",  # noqa: RUF001
+}
+_AUTOREGRESSION = (
+    "a space-time effect that follows a first-order autoregression with Leroux innovations (Rushworth, Lee and "
+    "Mitchell, 2014)"
+)
+_TREND = "an effect of each period (a first-order random walk plus independent noise)"
+_INTERACTIONS = {
+    "type-1": "independent in every area and period: type I of Knorr-Held, 2000",
+    "type-2": "a random walk in each area: type II of Knorr-Held, 2000",
+    "type-3": "an intrinsic conditional autoregression in each period: type III of Knorr-Held, 2000",
+    "type-4": "a random walk of intrinsic conditional autoregressions: type IV of Knorr-Held, 2000",
 }
 
 
@@ -40,17 +54,23 @@ def outcome_sentences(contents: Contents) -> Iterator[str]:
     columns = listing(spec[setting]) if setting else ""
     yield (
         f"We modelled {listing(list(censored))}{', each on its own,' * (len(censored) > 1)} in "
-        f"{sizes[0]:,}{f' to {sizes[-1]:,}' * (len(sizes) > 1)} areas as "
+        f"{sizes[0]:,}{f' to {sizes[-1]:,}' * (len(sizes) > 1)} {_rows(contents)} as "
         f"{_OBSERVED[setting].format(distribution=FAMILIES[family].words.distribution, columns=columns)}."
     )
     bounds = dict(zip(spec["outcome"], one_each(spec["censored_below"], "", spec["outcome"], ""), strict=True))
     hidden = [
-        f"{name}: {count:,} areas{f', below {bounds[name]}' * bool(bounds[name])}"
+        f"{name}: {count:,} {'rows' if spec.get('period') else 'areas'}{f', below {bounds[name]}' * bool(bounds[name])}"
         for name, count in censored.items()
         if count
     ]
     if hidden:
         yield f"Suppressed counts entered the likelihood as censored ({'; '.join(hidden)})."
+
+
+def _rows(contents: Contents) -> str:
+    if not (periods := contents.study.get("periods")):
+        return "areas"
+    return f"rows ({contents.study['areas']:,} areas in {len(periods):,} periods, {periods[0]} to {periods[-1]})"
 
 
 def predictor_sentences(contents: Contents, parts: list[str]) -> Iterator[str]:
@@ -63,10 +83,19 @@ def predictor_sentences(contents: Contents, parts: list[str]) -> Iterator[str]:
         "region_sd": f"a normal random level for each region ({spec.get('region')})",
         "patch_sd": "a normal random level for each patch of the map over which an exposure is constant",
     }
+    model = contents.diagnostics["fits"][0].get("space_time")
+    if model == "ar1":
+        effects["spatial_sd"] = _AUTOREGRESSION
+    elif model is not None:
+        effects |= {"period_sd": _TREND, "interaction_sd": f"a space-time interaction ({_INTERACTIONS.get(model)})"}
     parts = ["an intercept", *parts, *(text for name, text in effects.items() if name in priors)]
     yield f"The {FAMILIES[contents.family].words.predictor} was {'the sum of ' * (len(parts) > 1)}{listing(parts)}."
     yield neighbours_sentence(contents)
-    if spec["spatial"] == "bym2" and len((contents.study.get("graph") or {}).get("component_sizes", [])) > 1:
+    if (
+        spec["spatial"] == "bym2"
+        and model != "ar1"
+        and len((contents.study.get("graph") or {}).get("component_sizes", [])) > 1
+    ):
         yield "The spatial effect was scaled within each connected component, and components had random intercepts."
 
 
@@ -127,6 +156,11 @@ def estimate_paragraphs(contents: Contents) -> list[str]:
         f"interval. Ranks, and figures for {'regions and ' * bool(spec['region'])}the whole map, came from joint "
         f"posterior draws, with areas weighted {_weighting(spec)}.",
     ]
+    if fits[0].get("space_time"):
+        inference.append(
+            "Ranks were taken within periods. A trend is the least-squares slope of the "
+            f"{FAMILIES[contents.family].words.predictor} over the periods with data, worked out in each draw."
+        )
     return [" ".join(filter(None, sentences)) for sentences in (model, inference)]
 
 

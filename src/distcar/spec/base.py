@@ -168,7 +168,7 @@ class StudySpec(TableSpec):
         default=None, description="Column of years, quarters, months or dates, if rows are areas by periods."
     )
     space_time: SpaceTime | None = Field(
-        default=None, description="With --period: how areas' effects change over time."
+        default=None, description="With --period: the model of change over time. Default: type-4."
     )
     categorical: Many[str] = Field(default=[], description="Columns of numbers that are codes for categories.")
     level: float = Field(default=0.95, gt=0, lt=1, description="Probability that an interval covers.")

@@ -33,6 +33,8 @@ class _TableEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Table.ValueType
     TABLE_ESTIMATES: _Table.ValueType  # 7
     TABLE_REGIONS: _Table.ValueType  # 8
     TABLE_BURDEN: _Table.ValueType  # 9
+    TABLE_TRENDS: _Table.ValueType  # 10
+    TABLE_REGION_TRENDS: _Table.ValueType  # 11
 
 class Table(_Table, metaclass=_TableEnumTypeWrapper):
     """The result tables that can be read as messages. Each message below is a row of the CSV file of that name, with
@@ -49,6 +51,8 @@ TABLE_RISKS: Table.ValueType  # 6
 TABLE_ESTIMATES: Table.ValueType  # 7
 TABLE_REGIONS: Table.ValueType  # 8
 TABLE_BURDEN: Table.ValueType  # 9
+TABLE_TRENDS: Table.ValueType  # 10
+TABLE_REGION_TRENDS: Table.ValueType  # 11
 Global___Table: _TypeAlias = Table  # noqa: Y015
 
 @_typing.final
@@ -524,6 +528,104 @@ class RegionEstimate(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__region) -> _WhichOneofReturnType__region | None: ...
 
 Global___RegionEstimate: _TypeAlias = RegionEstimate  # noqa: Y015
+
+@_typing.final
+class Trend(_message.Message):
+    """The average change from one period to the next: of an area, of a region, or with neither of the whole map.
+    Numbers are unset where there are fewer than two periods to draw a line through.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OUTCOME_FIELD_NUMBER: _builtins.int
+    ID_FIELD_NUMBER: _builtins.int
+    REGION_FIELD_NUMBER: _builtins.int
+    CHANGE_FIELD_NUMBER: _builtins.int
+    CHANGE_LOWER_FIELD_NUMBER: _builtins.int
+    CHANGE_UPPER_FIELD_NUMBER: _builtins.int
+    RISING_FIELD_NUMBER: _builtins.int
+    DEPARTURE_FIELD_NUMBER: _builtins.int
+    DEPARTURE_LOWER_FIELD_NUMBER: _builtins.int
+    DEPARTURE_UPPER_FIELD_NUMBER: _builtins.int
+    ABOVE_MAP_FIELD_NUMBER: _builtins.int
+    MEASURE_FIELD_NUMBER: _builtins.int
+    outcome: _builtins.str
+    id: _builtins.str
+    region: _builtins.str
+    change: _builtins.float
+    change_lower: _builtins.float
+    change_upper: _builtins.float
+    rising: _builtins.float
+    """The probability that the trend is upwards."""
+    departure: _builtins.float
+    """The change set beside the whole map's, and the probability that it is the higher."""
+    departure_lower: _builtins.float
+    departure_upper: _builtins.float
+    above_map: _builtins.float
+    measure: _builtins.str
+    """What a change is: a relative risk, an odds ratio or a difference."""
+    def __init__(
+        self,
+        *,
+        outcome: _builtins.str = ...,
+        id: _builtins.str | None = ...,
+        region: _builtins.str | None = ...,
+        change: _builtins.float | None = ...,
+        change_lower: _builtins.float | None = ...,
+        change_upper: _builtins.float | None = ...,
+        rising: _builtins.float | None = ...,
+        departure: _builtins.float | None = ...,
+        departure_lower: _builtins.float | None = ...,
+        departure_upper: _builtins.float | None = ...,
+        above_map: _builtins.float | None = ...,
+        measure: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_above_map", b"_above_map", "_change", b"_change", "_change_lower", b"_change_lower", "_change_upper", b"_change_upper", "_departure", b"_departure", "_departure_lower", b"_departure_lower", "_departure_upper", b"_departure_upper", "_id", b"_id", "_region", b"_region", "_rising", b"_rising", "above_map", b"above_map", "change", b"change", "change_lower", b"change_lower", "change_upper", b"change_upper", "departure", b"departure", "departure_lower", b"departure_lower", "departure_upper", b"departure_upper", "id", b"id", "region", b"region", "rising", b"rising"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_above_map", b"_above_map", "_change", b"_change", "_change_lower", b"_change_lower", "_change_upper", b"_change_upper", "_departure", b"_departure", "_departure_lower", b"_departure_lower", "_departure_upper", b"_departure_upper", "_id", b"_id", "_region", b"_region", "_rising", b"_rising", "above_map", b"above_map", "change", b"change", "change_lower", b"change_lower", "change_upper", b"change_upper", "departure", b"departure", "departure_lower", b"departure_lower", "departure_upper", b"departure_upper", "id", b"id", "measure", b"measure", "outcome", b"outcome", "region", b"region", "rising", b"rising"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__above_map: _TypeAlias = _typing.Literal["above_map"]  # noqa: Y015
+    _WhichOneofArgType__above_map: _TypeAlias = _typing.Literal["_above_map", b"_above_map"]  # noqa: Y015
+    _WhichOneofReturnType__change: _TypeAlias = _typing.Literal["change"]  # noqa: Y015
+    _WhichOneofArgType__change: _TypeAlias = _typing.Literal["_change", b"_change"]  # noqa: Y015
+    _WhichOneofReturnType__change_lower: _TypeAlias = _typing.Literal["change_lower"]  # noqa: Y015
+    _WhichOneofArgType__change_lower: _TypeAlias = _typing.Literal["_change_lower", b"_change_lower"]  # noqa: Y015
+    _WhichOneofReturnType__change_upper: _TypeAlias = _typing.Literal["change_upper"]  # noqa: Y015
+    _WhichOneofArgType__change_upper: _TypeAlias = _typing.Literal["_change_upper", b"_change_upper"]  # noqa: Y015
+    _WhichOneofReturnType__departure: _TypeAlias = _typing.Literal["departure"]  # noqa: Y015
+    _WhichOneofArgType__departure: _TypeAlias = _typing.Literal["_departure", b"_departure"]  # noqa: Y015
+    _WhichOneofReturnType__departure_lower: _TypeAlias = _typing.Literal["departure_lower"]  # noqa: Y015
+    _WhichOneofArgType__departure_lower: _TypeAlias = _typing.Literal["_departure_lower", b"_departure_lower"]  # noqa: Y015
+    _WhichOneofReturnType__departure_upper: _TypeAlias = _typing.Literal["departure_upper"]  # noqa: Y015
+    _WhichOneofArgType__departure_upper: _TypeAlias = _typing.Literal["_departure_upper", b"_departure_upper"]  # noqa: Y015
+    _WhichOneofReturnType__id: _TypeAlias = _typing.Literal["id"]  # noqa: Y015
+    _WhichOneofArgType__id: _TypeAlias = _typing.Literal["_id", b"_id"]  # noqa: Y015
+    _WhichOneofReturnType__region: _TypeAlias = _typing.Literal["region"]  # noqa: Y015
+    _WhichOneofArgType__region: _TypeAlias = _typing.Literal["_region", b"_region"]  # noqa: Y015
+    _WhichOneofReturnType__rising: _TypeAlias = _typing.Literal["rising"]  # noqa: Y015
+    _WhichOneofArgType__rising: _TypeAlias = _typing.Literal["_rising", b"_rising"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__above_map) -> _WhichOneofReturnType__above_map | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__change) -> _WhichOneofReturnType__change | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__change_lower) -> _WhichOneofReturnType__change_lower | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__change_upper) -> _WhichOneofReturnType__change_upper | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__departure) -> _WhichOneofReturnType__departure | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__departure_lower) -> _WhichOneofReturnType__departure_lower | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__departure_upper) -> _WhichOneofReturnType__departure_upper | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__id) -> _WhichOneofReturnType__id | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__region) -> _WhichOneofReturnType__region | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__rising) -> _WhichOneofReturnType__rising | None: ...
+
+Global___Trend: _TypeAlias = Trend  # noqa: Y015
 
 @_typing.final
 class Burden(_message.Message):

@@ -609,6 +609,8 @@ class ReadTableResponse(_message.Message):
     ESTIMATES_FIELD_NUMBER: _builtins.int
     REGIONS_FIELD_NUMBER: _builtins.int
     BURDEN_FIELD_NUMBER: _builtins.int
+    TRENDS_FIELD_NUMBER: _builtins.int
+    REGION_TRENDS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def predictions(self) -> _containers.RepeatedCompositeFieldContainer[_results_pb2.Prediction]: ...
     @_builtins.property
@@ -627,6 +629,10 @@ class ReadTableResponse(_message.Message):
     def regions(self) -> _containers.RepeatedCompositeFieldContainer[_results_pb2.RegionEstimate]: ...
     @_builtins.property
     def burden(self) -> _containers.RepeatedCompositeFieldContainer[_results_pb2.Burden]: ...
+    @_builtins.property
+    def trends(self) -> _containers.RepeatedCompositeFieldContainer[_results_pb2.Trend]: ...
+    @_builtins.property
+    def region_trends(self) -> _containers.RepeatedCompositeFieldContainer[_results_pb2.Trend]: ...
     def __init__(
         self,
         *,
@@ -639,10 +645,12 @@ class ReadTableResponse(_message.Message):
         estimates: _abc.Iterable[_results_pb2.AreaEstimate] | None = ...,
         regions: _abc.Iterable[_results_pb2.RegionEstimate] | None = ...,
         burden: _abc.Iterable[_results_pb2.Burden] | None = ...,
+        trends: _abc.Iterable[_results_pb2.Trend] | None = ...,
+        region_trends: _abc.Iterable[_results_pb2.Trend] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["burden", b"burden", "effects", b"effects", "erf", b"erf", "estimates", b"estimates", "parameters", b"parameters", "predictions", b"predictions", "regions", b"regions", "risks", b"risks", "scores", b"scores"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["burden", b"burden", "effects", b"effects", "erf", b"erf", "estimates", b"estimates", "parameters", b"parameters", "predictions", b"predictions", "region_trends", b"region_trends", "regions", b"regions", "risks", b"risks", "scores", b"scores", "trends", b"trends"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

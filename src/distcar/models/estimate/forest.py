@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from distcar.archive import checkpointed
-from distcar.arrays import Floats
+from distcar.arrays import Floats, Ints
 from distcar.compute import Compute
 from distcar.models.parts.covariate_forests import importance_by_column, out_of_bag, shares_of, tune_forest
 from distcar.models.parts.covariates import Encoded
@@ -44,17 +44,23 @@ class CovariateForest:
         return model if self.predicted is None else model.with_terms(Slopes(FOREST, self.predicted[:, None], (FOREST,)))
 
 
-def learn_forest(model: LatentModel, columns: Encoded, trees: int, seed: int, compute: Compute) -> CovariateForest:
+def learn_forest(
+    model: LatentModel, columns: Encoded, trees: int, seed: int, compute: Compute, areas: Ints | None = None
+) -> CovariateForest:
+    """With each row's `areas`, a tree has all of an area's periods or none, so no area predicts itself."""
+    rows_each = 1 if areas is None else round(len(areas) / (areas.max() + 1))
     found = CovariateForest()
     for number in range(ROUNDS):
         compute.report("forest and spatial model", number, ROUNDS)
         current = found.added_to(model)
         posterior = fit_posterior(compute, current, FitOptions(found.start, "mode", marginals=True))
         response, weights = _without_area_effects(current, posterior)
-        grid = shares_of(len(columns.names)), MIN_NODES
-        settings = tune_forest(compute, columns, response, weights, grid, trees=trees, seed=(seed, TUNING))
+        grid = shares_of(len(columns.names)), tuple(rows_each * size for size in MIN_NODES)
+        settings = tune_forest(
+            compute, columns, response, weights, grid, trees=trees, seed=(seed, TUNING), groups=areas
+        )
         forest = grow_forest(
-            compute, columns.binned, response, settings, trees=trees, seed=(seed, TREES), weights=weights
+            compute, columns.binned, response, settings, trees=trees, seed=(seed, TREES), weights=weights, groups=areas
         )
         predicted = out_of_bag(forest, response, weights)
         # A forest that found nothing predicts the mean of the other areas, which mirrors an area's own value.

@@ -6,6 +6,7 @@ from functools import partial
 from typing import ClassVar
 
 import numpy as np
+import pandas as pd
 from pydantic import FiniteFloat, PositiveFloat
 
 from distcar.arrays import Floats
@@ -22,6 +23,7 @@ from distcar.models.parts.engines import fit_posterior
 from distcar.models.parts.outcome import Outcome
 from distcar.models.parts.outcome_estimator import OutcomeEstimator, listed
 from distcar.models.parts.outcome_fit import OutcomeFit
+from distcar.notes import Caution
 from distcar.posterior.conditional import PREDICTOR
 from distcar.posterior.model import LatentModel
 from distcar.posterior.result import FitOptions, Start
@@ -34,7 +36,8 @@ class SmallArea(OutcomeEstimator[MappingProblem]):
     """link(level) = intercept + covariates' effect + spatial effect + the region's level.
 
     Settings are named as the flags of `distcar estimate`. After `fit`, the results are the data frames `estimates_`,
-    `regions_`, `parameters_`, `fit_` and `importance_`, with the columns of the command's files.
+    `regions_`, `parameters_`, `fit_` and `importance_`, with the columns of the command's files. With `period`, there
+    are also `trends_` and `region_trends_`.
     """
 
     name: ClassVar[str] = "estimate"
@@ -48,7 +51,9 @@ class SmallArea(OutcomeEstimator[MappingProblem]):
 
     def summary(self) -> str:
         tables, found = self.result_.tables, self.result_.diagnostics
-        heading = f"{self.model}: the {found['measure']} of {self.outcome} in {len(tables['estimates']):,} areas"
+        heading = (
+            f"{self.model}: the {found['measure']} of {self.outcome} in {tables['estimates']['id'].nunique():,} areas"
+        )
         return self._summary(
             heading, tables["regions"].fillna({"region": "(all)"}), tables["parameters"], tables["fit"]
         )
@@ -72,10 +77,10 @@ class SmallArea(OutcomeEstimator[MappingProblem]):
 
         per = (self.per or DEFAULT_PER) if self.population else None
         weights, weight_notes = self._weights(study, outcome)
-        notes = [*outcome.notes, *covariates.notes, *dropped, *unused, *weight_notes]
+        notes = [*outcome.notes, *covariates.notes, *dropped, *unused, *weight_notes, *_absent_rows(study)]
         if self.model == "car-forest" and not covariates.flexible.names:
             notes.append("With no covariates there is nothing for a forest to learn from, so the model is car.")
-        if outcome.likelihood.has_free_noise:
+        if outcome.likelihood.has_free_noise and effects.panel is None:
             notes.append(
                 f"With no standard errors, whatever part of '{outcome.name}' an area does not share with its "
                 "neighbours, region or covariates is taken as noise. If the errors are known, give them with --se."
@@ -86,7 +91,7 @@ class SmallArea(OutcomeEstimator[MappingProblem]):
                 "is taken as overdispersion, and smoothed away. To count it as real, leave out --family."
             )
         problem = MappingProblem(
-            study.ids, outcome, covariates, effects, model, per, weights, self.threshold, tuple(notes)
+            study.ids, outcome, covariates, effects, model, per, weights, self.threshold, tuple(notes), study.periods
         )
         if self.threshold is not None and not np.isfinite(problem.on_predictor_scale(self.threshold)):
             raise InputError(f"--threshold {self.threshold:g} is not a possible {problem.measure} of '{outcome.name}'.")
@@ -96,8 +101,9 @@ class SmallArea(OutcomeEstimator[MappingProblem]):
         with one_blas_thread():
             forest = CovariateForest()
             if self.model == "car-forest" and problem.covariates.flexible.names:
+                groups = None if problem.effects.panel is None else problem.effects.areas
                 learn = partial(
-                    learn_forest, problem.model, problem.covariates.flexible, self.trees, self.seed, compute
+                    learn_forest, problem.model, problem.covariates.flexible, self.trees, self.seed, compute, groups
                 )
                 forest = compute.step("forest", learn)
             model, start = _with_size_effect(problem, forest.added_to(problem.model), forest.start, compute)
@@ -123,12 +129,34 @@ class SmallArea(OutcomeEstimator[MappingProblem]):
         if outcome.at_risk is None:
             equal = "Areas count equally in the figures for regions and the whole map. To weight them, give --weight."
             return np.ones(len(study.ids)), [equal]
-        unknown = np.isnan(outcome.at_risk)
+        sizes, notes = outcome.at_risk, []
+        if study.periods is not None and (blank := np.isnan(sizes)).any():
+            in_order = pd.Series(sizes).iloc[np.argsort(study.periods.of_row, kind="stable")]
+            areas = study.areas[in_order.index]
+            sizes = in_order.groupby(areas).ffill().groupby(areas).bfill().sort_index().to_numpy()
+            if (filled := blank & np.isfinite(sizes)).any():
+                notes.append(
+                    f"In the figures for regions and the whole map, {study.name_rows(filled)} of unknown size are "
+                    "weighted by the area's last known size."
+                )
+        unknown = np.isnan(sizes)
         note = (
             f"The figures of '{outcome.name}' for regions and the whole map leave out {study.name_rows(unknown)} of "
             "unknown size. To count them, give --weight with a column that is filled everywhere."
         )
-        return np.nan_to_num(outcome.at_risk), [note] * bool(unknown.any())
+        return np.nan_to_num(sizes), notes + [note] * bool(unknown.any())
+
+
+def _absent_rows(study: Study) -> list[str]:
+    if study.periods is None or not (absent := len(study.geography) * len(study.periods) - len(study.ids)):
+        return []
+    return [
+        Caution(
+            f"{absent:,} combinations of an area and a period have no row, so they get no estimate, and the figures "
+            "for regions and the whole map cover different areas in different periods. That can look like a trend. To "
+            "cover every area, add those rows with the outcome left empty."
+        )
+    ]
 
 
 def _with_size_effect(

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from distcar.arrays import Floats, Ints
+from distcar.data.assembly.periods import Periods
 from distcar.data.reading.ids import Ids
 from distcar.models.estimate.forest import FOREST, CovariateForest
 from distcar.models.estimate.size_effect import SizeEffect
-from distcar.models.parts.aggregates import regional_levels
+from distcar.models.estimate.trends import trend_tables
+from distcar.models.parts.aggregates import by_period, regional_levels
 from distcar.models.parts.area_effects import AreaEffects
 from distcar.models.parts.covariates import LINEAR, Covariates
 from distcar.models.parts.family_check import family_warnings
@@ -22,6 +24,7 @@ from distcar.posterior.model import LatentModel
 from distcar.posterior.result import Posterior
 
 _LEVELS = ["estimate", "sd", "lower", "upper"]
+_RANKS = ["rank", "rank_lower", "rank_upper"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,7 @@ class MappingProblem:
     weights: Floats
     threshold: float | None
     notes: tuple[str, ...]
+    periods: Periods | None = None
 
     @property
     def scale(self) -> float:
@@ -65,25 +69,32 @@ def tabulate(
     check_finite(posterior, f"The model of {name}")
     assert posterior.marginals is not None and posterior.draws is not None
     draws = posterior.draws.effects[PREDICTOR]
-    levels = posterior.marginals.level, likelihood.inverse_link(draws)
-    regions = regional_levels(problem.effects.regions, problem.weights, *levels, level)
-    regions[_LEVELS] *= problem.scale
-    usual = 1.0 if problem.measure == "relative risk" else float(regions["estimate"].iloc[-1])
+    regions, ranks = [], np.empty((len(_RANKS), len(draws)), dtype=int)
+    for period, rows, own in by_period(problem.effects):
+        levels = posterior.marginals.level[rows], likelihood.inverse_link(draws[rows])
+        regions.append(regional_levels(own, problem.weights[rows], *levels, level))
+        regions[-1][_LEVELS] *= problem.scale
+        if period is not None:
+            regions[-1].insert(1, "period", period)
+        ranks[:, rows] = _ranks(draws[rows], level)
+    usual = 1.0 if problem.measure == "relative risk" else _overall_level(problem, regions)
     threshold = usual if problem.threshold is None else problem.threshold
 
-    estimates = _estimates(problem, posterior, level, threshold).assign(**_ranks(draws, level))
+    estimates = _estimates(problem, posterior, level, threshold).assign(**dict(zip(_RANKS, ranks, strict=True)))
     gains = (estimates["observed_sd"] / estimates["sd"]).dropna()
     fit = fit_statistics(likelihood, posterior, problem.effects, seed)
     fit |= {"areas": int(likelihood.informative.sum()), "threshold": threshold, "precision_gain": float(gains.median())}
     tables = {
         "estimates": estimates,
-        "regions": regions,
+        "regions": pd.concat(regions),
         "parameters": parameter_table(posterior, [LINEAR, FOREST], level),
         "fit": pd.DataFrame([fit]).assign(measure=problem.measure),
         "importance": pd.DataFrame(
             sorted(forest.importance.items(), key=lambda item: -item[1]), columns=["feature", "importance"]
         ),
     }
+    if problem.effects.panel is not None:
+        tables |= trend_tables(problem.effects, problem.ids, problem.weights, posterior.predictor_mean, draws, level)
     # The outcome comes first, except in the file that `predict` also writes.
     for key, table in tables.items():
         table.insert(table.shape[1] if key == "parameters" else 0, "outcome", name)
@@ -101,6 +112,15 @@ def tabulate(
     )
 
 
+def _overall_level(problem: MappingProblem, regions: list[pd.DataFrame]) -> float:
+    """Of the whole map, over the periods that have data."""
+    panel, whole = problem.effects.panel, pd.concat([table.tail(1) for table in regions])
+    if panel is None:
+        return float(whole["estimate"].iloc[0])
+    whole = whole[panel.timeline.observed].dropna(subset="estimate")
+    return float(np.average(whole["estimate"], weights=whole["weight"]))
+
+
 def _estimates(problem: MappingProblem, posterior: Posterior, level: float, threshold: float) -> pd.DataFrame:
     """`observed` is the raw level, and `observed_sd` the sampling error that the model expects of it."""
     likelihood, marginals, regions = problem.outcome.likelihood, posterior.marginals, problem.effects.regions
@@ -110,6 +130,7 @@ def _estimates(problem: MappingProblem, posterior: Posterior, level: float, thre
     lower, upper = (likelihood.inverse_link(marginals.predictor.quantile((1 + side * level) / 2)) for side in (-1, 1))
     columns = {
         "id": problem.ids,
+        **({} if problem.periods is None else {"period": problem.periods.names[problem.periods.of_row]}),
         "observed": likelihood.values * per_unit,
         "estimate": problem.scale * marginals.level,
         "sd": problem.scale * marginals.level_sd,
@@ -118,10 +139,12 @@ def _estimates(problem: MappingProblem, posterior: Posterior, level: float, thre
         "exceedance": marginals.predictor.above(problem.on_predictor_scale(threshold)),
         "observed_sd": np.where(seen, np.sqrt(marginals.noise_variance) * per_unit, np.nan),
     }
-    return pd.DataFrame(columns | ({} if regions is None else {"region": regions.names[regions.of_area]}))
+    return pd.DataFrame(
+        columns | ({} if regions is None else {"region": regions.names[regions.of_area[problem.effects.areas]]})
+    )
 
 
-def _ranks(draws: Floats, level: float) -> dict[str, np.ndarray]:
+def _ranks(draws: Floats, level: float) -> Ints:
     """Each area's median rank and its limits, over the joint draws. The highest area has rank 1."""
     size, count = draws.shape
     ranks, places = np.empty((count, size), dtype=np.int32), np.arange(1, size + 1)
@@ -129,8 +152,7 @@ def _ranks(draws: Floats, level: float) -> dict[str, np.ndarray]:
         ranked[_descending(drawn)] = places
     ordered = np.ascontiguousarray(ranks.T)
     ordered.sort(axis=1)
-    shares = {"rank": 0.5, "rank_lower": (1 - level) / 2, "rank_upper": (1 + level) / 2}
-    return {name: ordered[:, round(share * (count - 1))].astype(int) for name, share in shares.items()}
+    return ordered[:, [round(share * (count - 1)) for share in (0.5, (1 - level) / 2, (1 + level) / 2)]].T
 
 
 def _descending(values: Floats) -> Ints:

@@ -1,11 +1,15 @@
 """Figures for regions and for the whole map. They come from joint draws, since areas' errors are correlated."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from distcar.arrays import Floats
+from distcar.arrays import Floats, Ints
 from distcar.data.assembly.regions import Regions
+from distcar.models.parts.area_effects import AreaEffects
 from distcar.posterior.result import Skewed
 
 # A limit's Monte Carlo error is about 1.9 / sqrt(draws) of an sd, and the draws of a large map fill memory.
@@ -21,8 +25,26 @@ def membership(regions: Regions | None, rows: int) -> tuple[np.ndarray, sparse.c
     whole = sparse.csr_array(np.ones((1, rows)))
     if regions is None:
         return np.array([None]), whole
-    members = sparse.csr_array((np.ones(rows), (regions.of_area, np.arange(rows))))
+    members = sparse.csr_array((np.ones(rows), (regions.of_area, np.arange(rows))), (len(regions.names), rows))
     return np.append(regions.names, np.array([None])), sparse.csr_array(sparse.vstack([members, whole]))
+
+
+def by_period(effects: AreaEffects) -> Iterator[tuple[str | None, Ints | slice, Regions | None]]:
+    """Each period's name, its rows, and the regions of those rows. A study with no periods has one, named None."""
+    if effects.panel is None:
+        yield None, slice(None), effects.regions
+        return
+    periods, regions = effects.panel.periods, effects.regions
+    for number, name in enumerate(periods.names):
+        rows = np.flatnonzero(periods.of_row == number)
+        yield name, rows, regions and replace(regions, of_area=regions.of_area[effects.areas[rows]])
+
+
+def shares_of_regions(regions: Regions | None, weights: Floats) -> tuple[np.ndarray, sparse.csr_array]:
+    """As `membership`, with each row's share of the weight in place of the indicators."""
+    names, members = membership(regions, len(weights))
+    totals = members @ weights
+    return names, sparse.csr_array(members * weights / np.where(totals > 0, totals, 1.0)[:, None])
 
 
 def regional_levels(
@@ -30,8 +52,7 @@ def regional_levels(
 ) -> pd.DataFrame:
     """Weighted means of the areas' levels. `means` are exact, so only the spread is taken from the `draws`."""
     names, members = membership(regions, len(weights))
-    totals = members @ weights
-    shares = sparse.csr_array(members * weights / np.where(totals > 0, totals, 1.0)[:, None])
+    totals, shares = members @ weights, shares_of_regions(regions, weights)[1]
     drawn = Skewed.of(shares @ draws)
     found = Skewed(shares @ means, drawn.variance, drawn.skewness)
     table = pd.DataFrame(

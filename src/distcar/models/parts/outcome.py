@@ -7,7 +7,7 @@ import numpy as np
 
 from distcar.arrays import Bools, Floats
 from distcar.data.assembly.study import Study
-from distcar.errors import InputError
+from distcar.errors import InputError, some_of
 from distcar.notes import Caution
 from distcar.posterior.likelihoods import Likelihood
 from distcar.posterior.likelihoods.counts import HALF_A_CASE
@@ -57,14 +57,15 @@ def read_outcome(
         if rows.any():
             raise InputError(complaint.format(rows=study.name_rows(rows), **parts))
 
+    usable, about_periods = _without_empty_periods(study, name, values, usable)
     if setting not in COUNTED:
         precisions, notes = _precisions(study, name, values, sizes if setting != "variance" else np.sqrt(sizes), column)
         likelihood = family.of(values, precisions * usable, None, priors)
         _check_enough(name, likelihood)
-        return Outcome(name, likelihood, None, 1.0, likelihood.overall_level(), tuple(notes))
+        return Outcome(name, likelihood, None, 1.0, likelihood.overall_level(), (*notes, *about_periods))
 
     below, notes = _bounds(study, name, values, censored_below)
-    notes += _size_notes(study, name, values, below, sizes, column, parts["size"], usable)
+    notes += about_periods + _size_notes(study, name, values, below, sizes, column, parts["size"], usable)
     likelihood = family.of(values, np.nan_to_num(sizes) * usable, below, priors)
     _check_enough(name, likelihood)
     seen = likelihood.informative & ~likelihood.censored
@@ -91,6 +92,16 @@ def read_outcome(
     if setting == "population":
         return Outcome(name, replace(likelihood, size=likelihood.size * overall), sizes, overall, 1.0, tuple(notes))
     return Outcome(name, likelihood, sizes, 1.0, 1.0 if setting == "expected" else overall, tuple(notes))
+
+
+def _without_empty_periods(study: Study, name: str, values: Floats, usable: Bools) -> tuple[Bools, list[str]]:
+    """A period in which every cell is blank is one to forecast: its cells were not suppressed for being small."""
+    if (periods := study.periods) is None:
+        return usable, []
+    withheld = study.withheld(name)
+    empty = np.bincount(periods.of_row, np.isfinite(values) | withheld.marked | np.isfinite(withheld.below)) == 0
+    note = f"'{name}' has no values in {some_of(periods.names[empty])}, whose levels come from the other periods."
+    return usable & ~empty[periods.of_row], [note] * bool(empty.any())
 
 
 def _check_enough(name: str, likelihood: Likelihood) -> None:

@@ -92,7 +92,7 @@ def parameter_table(posterior: Posterior, terms: Collection[str], level: float) 
     return table.drop(index=hidden)
 
 
-def fit_statistics(likelihood: Likelihood, posterior: Posterior, effects: AreaEffects, seed: int) -> dict[str, float]:
+def fit_statistics(likelihood: Likelihood, posterior: Posterior, effects: AreaEffects, seed: int) -> dict[str, Any]:
     """The information criteria, and Moran's I of the Pearson residuals. In a panel it is within periods."""
     marginals, live = posterior.marginals, likelihood.informative
     assert marginals is not None
@@ -102,7 +102,8 @@ def fit_statistics(likelihood: Likelihood, posterior: Posterior, effects: AreaEf
     residuals /= np.sqrt(np.where(live, marginals.noise_variance, np.nan))
     links = effects.links_of_rows()
     statistic, p_value = (np.nan, np.nan) if links is None else morans_i(residuals, links, seed=seed)
-    return row | {"moran_i": statistic, "moran_p": p_value}
+    model = {} if effects.panel is None else {"space_time": effects.panel.model}
+    return row | {"moran_i": statistic, "moran_p": p_value} | model
 
 
 def _sampling_warnings(parameters: pd.DataFrame, chains: Chains) -> list[str]:
