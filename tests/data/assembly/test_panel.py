@@ -109,3 +109,9 @@ def test_the_geopackage_has_a_row_for_each_area_and_a_column_for_each_period(pan
     written = geopandas.read_file(tmp_path / "results.gpkg").set_index("id").drop(columns="geometry").sort_index()
     assert list(written) == ["estimate_2016", "estimate_2017", "estimate_2019"]
     np.testing.assert_array_equal(written, panel.pivot(index="zone", columns="year", values="value"))
+
+
+def test_an_area_stays_in_one_region(panel):
+    panel.loc[(panel.zone == "z00") & (panel.year == 2017), "state"] = "r4"
+    with pytest.raises(InputError, match=r"z00 in r[04] and r[04]"):
+        study_from_frame(panel, **KEYS, region="state")

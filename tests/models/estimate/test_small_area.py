@@ -140,7 +140,7 @@ def test_a_standard_error_of_zero_is_not_certainty():
         ("binomial", {"tested": 99.5}, {}, r"'tested' is not a whole number in 1 area \(A0003\)"),
         ("fay-herriot", {"se": -1}, {}, r"standard error 'se' is negative or infinite in 1 area \(A0003\)"),
         ("poisson", {"state": ""}, {"region": "state"}, r"region 'state' is empty in 1 area .*A0003"),
-        ("poisson", {"area": "A0060"}, {"region": "state"}, "A0060 in S00 and S10, data rows 4, 61"),
+        ("poisson", {"area": "A0060"}, {"region": "state"}, r"repeats 1 id \(A0060\)"),
         ("poisson", {"b": np.nan}, {"weight": "b"}, "weight 'b' is missing, negative or infinite"),
         ("poisson", {}, {"family": "binomial"}, "--family binomial contradicts --expected"),
         ("poisson", {}, {"trials": "tested"}, "not both"),
