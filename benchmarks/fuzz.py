@@ -1,4 +1,4 @@
-"""Damaged files, read under a cap on time and memory. Each must give a result or an InputError.
+"""Damaged files, read under a cap on time and memory. Each must give a result or a refusal in distcar's own words.
 
 python benchmarks/fuzz.py [NAME ...] [--inputs N] [--seed N] [--keep DIR]
 
@@ -199,7 +199,7 @@ def use(path: Path, limited: bool) -> None:
 
 
 def work(line: Connection) -> None:
-    from distcar.errors import InputError
+    from distcar.errors import DistcarError
 
     warnings.simplefilter("ignore")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
@@ -212,7 +212,7 @@ def work(line: Connection) -> None:
         try:
             use(*order)
             line.send("result")
-        except InputError:
+        except DistcarError:
             line.send("refusal")
         except BaseException as error:
             ours = [

@@ -1,8 +1,10 @@
+import dataclasses
 import io
 import json
 import tracemalloc
 import zipfile
 from dataclasses import make_dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import distcar
 from distcar import InputError
 from distcar import archive as archive_module
 from distcar.archive import read_archive, write_archive
@@ -114,3 +117,12 @@ def test_a_saved_model_takes_no_record_that_later_versions_may_not_know(tmp_path
     assert read_archive(tmp_path / "checkpoint") == passing
     with pytest.raises(TypeError, match="storable"):
         write_archive(tmp_path / "model", passing, lasting=True)
+
+
+def test_a_model_whose_parts_do_not_fit_together_is_refused_by_name(tmp_path):
+    release = Path(__file__).parent / "releases" / "0.1.0"
+    model = distcar.load_model(release / "models" / "linear.distcar")
+    model.fitted_ = dataclasses.replace(model.fitted_, encoder=7)
+    model.save(tmp_path / "edited.distcar")
+    with pytest.raises(InputError, match=r"edited\.distcar cannot be used, and seems to be damaged"):
+        distcar.load_model(tmp_path / "edited.distcar").predict(pd.read_csv(release / "areas.csv"))

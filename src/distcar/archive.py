@@ -20,12 +20,14 @@ import pandas as pd
 from scipy import sparse
 
 from distcar import __version__
-from distcar.errors import InputError
+from distcar.errors import DistcarError, InputError
 from distcar.records import RECORDS, RETIRED
 
 FORMAT_VERSION = 2
 # The one release that did not sign its archives.
 UNSIGNED_VERSION = "0.1.0"
+
+_MALFORMED = (ArithmeticError, AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 
 C = TypeVar("C", bound=type)
 F = TypeVar("F", bound=Callable[..., Any])
@@ -110,9 +112,25 @@ def written_by(path: Path) -> str:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[tuple[zipfile.ZipFile, dict[str, Any]]]:
+def using_contents(name: str | None) -> Iterator[None]:
+    """Around the use of what the archive of this name held. Parts that are each sound may still not fit together."""
     try:
-        with zipfile.ZipFile(path) as archive:
+        yield
+    except _MALFORMED as error:
+        if name is None or isinstance(error, DistcarError):
+            raise
+        raise InputError(
+            f"{name} cannot be used, and seems to be damaged or edited ({type(error).__name__}: {str(error)[:200]}). "
+            "Save the model again."
+        ) from error
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[zipfile.ZipFile, dict[str, Any]]]:
+    # A file that is absent or forbidden is not damaged, so that error stays as it is.
+    file = path.open("rb")
+    try:
+        with file, zipfile.ZipFile(file) as archive:
             members = archive.infolist()
             packed = any(member.compress_type != zipfile.ZIP_STORED for member in members)
             if packed or sum(member.file_size for member in members) > path.stat().st_size:
@@ -121,7 +139,7 @@ def _opened(path: Path) -> Iterator[tuple[zipfile.ZipFile, dict[str, Any]]]:
             if content["format_version"] <= FORMAT_VERSION:
                 yield archive, content
                 return
-    except (zipfile.BadZipFile, EOFError, LookupError, RuntimeError, TypeError, ValueError) as error:
+    except (zipfile.BadZipFile, EOFError, OSError, *_MALFORMED) as error:
         raise InputError(f"{path.name} is damaged or was not written by distcar ({error}).") from error
     raise InputError(
         f"{path.name} has format {content['format_version']}, from a later distcar "

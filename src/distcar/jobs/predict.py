@@ -3,11 +3,13 @@
 import re
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from distcar.archive import using_contents
 from distcar.compute import Compute
 from distcar.data.assembly.study import Study
 from distcar.errors import FitError, InputError, some_of
@@ -64,7 +66,8 @@ class Validation:
 
 def plan(spec: PredictSpec, study: Study) -> PredictPlan | predict_saved.SavedModelPlan:
     if spec.from_model is not None:
-        return predict_saved.plan(spec, study)
+        with using_contents(Path(spec.from_model).name):
+            return predict_saved.plan(spec, study)
     targets = [study.column(name, "target") for name in spec.target]
     refuse_repeats(targets, "target")
     areas, notes = features_of(spec, study, targets)
@@ -94,7 +97,8 @@ def plan(spec: PredictSpec, study: Study) -> PredictPlan | predict_saved.SavedMo
 
 def run(plan: PredictPlan | predict_saved.SavedModelPlan, compute: Compute) -> Result:
     if isinstance(plan, predict_saved.SavedModelPlan):
-        return predict_saved.run(plan, compute)
+        with using_contents(plan.model.file_):
+            return predict_saved.run(plan, compute)
     if len(plan.samples) == 1:
         return _predict_target(plan, plan.samples[0], compute)
     branches = {sample.target_name: partial(_try_target, plan, sample) for sample in plan.samples}

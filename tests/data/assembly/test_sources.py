@@ -224,3 +224,14 @@ def test_a_name_that_was_split_at_its_commas_is_made_whole(counts):
     )
     assert study.table.iloc[:, 1].tolist() == [12, 5, 0, 0, 0]
     assert rejoined(["a", "b", "c", "d"], ["a", "b", "a,b", "c, d"]) == ["a", "b", "c, d"]
+
+
+def test_a_merged_workbook_takes_the_sheet_that_the_table_has_no_use_for(load, tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "people.xlsx") as book:
+        for sheet, people in (("2019", 1), ("2020", 2)):
+            pd.DataFrame({"fips": [1001, 1003], "people": people}).to_excel(book, sheet_name=sheet, index=False)
+    with pytest.raises(InputError, match=r"Choose one with --sheet\.$"):
+        load(DEATHS, id="fips", merge=str(path))
+    study = load(DEATHS, id="fips", merge=str(path), sheet="2020")
+    assert column(study, "people") == {"01003": 2, "01001": 2, "02005": None}
+    assert "no effect" not in " ".join(study.notes)

@@ -145,7 +145,7 @@ def omission_warning(
         Caution(
             f"{what} are absent from {source}, whose smallest count is {lowest:g}. If they were omitted for their "
             "small counts, as CDC WONDER does, leaving them out biases rates and effects. Then give "
-            f"{remedy}{'' if piled_up else ' in --censored-below'}, or --absent zero if they had no cases, and "
-            "--merge a file with every area's population."
+            f"{remedy}{'' if piled_up else ' in --censored-below'}, or --absent zero if they had no cases. Take "
+            "the population from a --merge file that has every area."
         )
     ]

@@ -87,6 +87,8 @@ def selecting_advice(raw: RawTable, cells: pd.Series, rows: Bools | None = None)
             continue
         values = as_ids(column)
         left = pd.DataFrame({"cell": cells[repeated].to_numpy(), "value": values}).duplicated().sum()
+        if any("." in value and _is_amount(name, [value]) for value in values[:100]):
+            continue
         merit = (int(left), _is_amount(name, values), len(set(values)), max(map(len, values)), str(name))
         if left < cells[repeated].duplicated().sum() and (best is None or merit < best):
             best = merit
@@ -97,7 +99,7 @@ def selecting_advice(raw: RawTable, cells: pd.Series, rows: Bools | None = None)
     return f"They differ in '{best[-1]}' ({some_of(levels)}). Choose one, as in --where {example}."
 
 
-def _is_amount(name: str, values: Ids) -> bool:
+def _is_amount(name: str, values: Ids | list[str]) -> bool:
     return not _CODE_NAME.search(fold(name)) and all(re.fullmatch(r"[-\d.,]*", value) for value in values[:100])
 
 

@@ -22,8 +22,8 @@ from distcar.spec.base import StudySpec, TableSpec, named_files
 
 Spec = TypeVar("Spec", bound=StudySpec)
 
-# These describe the layout of TABLE alone.
-_LAYOUT = dict.fromkeys(("encoding", "separator", "header_row", "sheet", "layer"))
+# These describe TABLE, unless it has no sheets or layers.
+_LAYOUT = ("encoding", "separator", "header_row", "sheet", "layer")
 
 
 @dataclass
@@ -51,21 +51,31 @@ class Sources:
 
 def read_sources(spec: StudySpec, limits: ReadingLimits | None) -> Sources:
     paths = named_files(spec.model_dump(include=set(StudySpec.model_fields)))
-    files = {slot: open_input(path, limits) for slot, path in paths.items()}
-    files["table"].check_size(
-        unpacked_bytes=sum(len(files[slot].content) for slot in files if slot.startswith("merge"))
-    )
+    files: dict[str, InputFile] = {}
+    for slot, path in paths.items():
+        files[slot] = open_input(path, limits)
+        # The merged files share one file's allowance.
+        files[slot].check_size(unpacked_bytes=sum(len(files[one].content) for one in files if one.startswith("merge")))
+    merging = [file for slot, file in files.items() if slot.startswith("merge")]
+    spare = {
+        "sheet": files["table"].format != "workbook" and any(file.format == "workbook" for file in merging),
+        "layer": not files.get("geometry", files["table"]).has_layers and any(file.has_layers for file in merging),
+    }
+    passed_on = [name for name, is_spare in spare.items() if is_spare]
     # With a file of boundaries, --layer is about that file.
     raw = read_raw(files["table"], spec.model_copy(update={"layer": None}) if spec.geometry else spec)
-    raw.notes += unused_settings(files["table"], spec)
-    if spec.layer is not None and not files.get("geometry", files["table"]).has_layers:
+    raw.notes += unused_settings(files["table"], spec.model_copy(update=dict.fromkeys(passed_on)))
+    if spec.layer is not None and not (spare["layer"] or files.get("geometry", files["table"]).has_layers):
         raw.notes.append("--layer had no effect: only a GeoPackage, a geodatabase, TopoJSON or RData has layers.")
     sources = keyed_sources(raw, spec)
     outlines = None
     if spec.geometry is not None:
         outlines = read_raw(files["geometry"], TableSpec(table=spec.geometry, layer=spec.layer))
         raw.notes += outlines.notes
-    others = [_read_other(file, spec, raw.notes) for slot, file in files.items() if slot.startswith("merge")]
+    others: list[RawTable] = []
+    for file in merging:
+        others.append(_read_other(file, spec, passed_on, raw.notes))
+        file.check_size(cells=sum(other.frame.size for other in others))
     if spec.graph is not None:
         sources.graph = read_links(files["graph"], list(sources.ids), raw.notes)
     _combine(sources, spec, outlines, others, files["table"])
@@ -106,12 +116,13 @@ def keyed_sources(raw: RawTable, spec: StudySpec) -> Sources:
     return Sources(raw, name)
 
 
-def _read_other(file: InputFile, spec: StudySpec, notes: list[str]) -> RawTable:
+def _read_other(file: InputFile, spec: StudySpec, spare: Collection[str], notes: list[str]) -> RawTable:
+    """`spare` are the settings of layout that TABLE and the boundaries have no use for."""
     try:
-        other = read_raw(file, spec.model_copy(update=_LAYOUT))
+        other = read_raw(file, spec.model_copy(update={name: None for name in _LAYOUT if name not in spare}))
     except InputError as error:
-        if any(f"--{name.replace('_', '-')}" in str(error) for name in _LAYOUT):
-            raise InputError(f"{error} That flag is for TABLE alone, so save this table as a plain CSV file.") from None
+        if any(f"--{name.replace('_', '-')}" in str(error) for name in _LAYOUT if name not in spare):
+            raise InputError(f"{error} But that flag is for TABLE here, so save this table alone, as CSV.") from None
         raise
     notes += other.notes
     return other

@@ -146,15 +146,19 @@ def _read_with_gdal(file: InputFile, path: Path, layer: str | None, encoding: st
             if info["driver"] != _DRIVERS[file.format][0]:
                 raise file.unreadable("it only starts as one")
             file.check_size(rows=info["features"], columns=len(info["fields"]))
+            if file.format == "FlatGeobuf" and info["features"] > len(file.content):
+                raise file.unreadable("its count of rows is wrong")
             most = None if file.limits is None else file.limits.rows + 1
             meta, keys, wkb, fields = pyogrio.raw.read(
                 path, layer=layer, encoding=encoding, force_2d=True, max_features=most, return_fids=True
             )
     except InputError:
         raise
-    except (DataSourceError, DataLayerError, CRSError, ValueError) as error:
+    except (DataSourceError, DataLayerError, CRSError, ValueError, LookupError, MemoryError) as error:
         reason = str(error).replace(str(path), file.name)
         raise InputError(f"{file.name} cannot be read ({reason}). Export it again, or check --encoding.") from None
+    if file.format in ("FlatGeobuf", "geodatabase") and len(keys) < info["features"]:
+        raise file.unreadable("some of its rows are lost")
     file.check_size(rows=len(keys), columns=len(fields))
     frame = pd.DataFrame(dict(zip(meta["fields"], fields, strict=True)), index=pd.RangeIndex(len(keys)))
     # A GeoPackage's key is not among its fields. Under a name of the author's own, it is data.

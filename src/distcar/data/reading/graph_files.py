@@ -184,8 +184,9 @@ def _census_pairs(rows: list[list[str]]) -> list[list[str]] | None:
         return None
     if _is_number(body[0][0]) or _is_number(body[0][2]) or not (body[0][1] and body[0][2] and body[0][3]):
         return None
+    # Each county is listed among its own neighbours.
     areas = pd.Series([row[1] or None for row in body]).ffill()
-    return [[area, row[3]] for area, row in zip(areas, body, strict=True)]
+    return [[area, "" if row[3] == area else row[3]] for area, row in zip(areas, body, strict=True)]
 
 
 def _tokens(line: str) -> list[str]:

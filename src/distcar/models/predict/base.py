@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from distcar.archive import storable, write_archive
+from distcar.archive import storable, using_contents, write_archive
 from distcar.arrays import Floats, Ints
 from distcar.compute import Compute, one_blas_thread
 from distcar.data.preparation.features import Encoder
@@ -295,6 +295,8 @@ class Predictor(Estimator, Generic[State]):
         return self.fitted_
 
     def _keep(self, sample: Sample, fit: Fit[State], encoder: Encoder) -> None:
+        # The name of the file that `fitted_` was read from, if it was.
+        self.file_: str | None = None
         observed = sample.observed()
         ceiling = ceiling_of(observed.target, sample.target_name)
         held_out = None if fit.held_out is None else within_range(self._to_user(fit.held_out), ceiling)
@@ -316,12 +318,19 @@ class Predictor(Estimator, Generic[State]):
         )
 
     def _predict_frame(self, X: Any, compute: Compute | None) -> Prediction:
-        sample = sample_to_predict(
-            X, self._fitted().features, id=self.id, coords=self.coords, crs=self.crs, region=self.region, keep=self.keep
-        )
-        found = self.predict_sample(sample, compute or Compute())
-        warn_in_python(self.cautions(sample), stacklevel=3)
-        return bounded_as_in(X, self._fitted().target_name, found, self.level, self.log)
+        with using_contents(getattr(self, "file_", None)):
+            sample = sample_to_predict(
+                X,
+                self._fitted().features,
+                id=self.id,
+                coords=self.coords,
+                crs=self.crs,
+                region=self.region,
+                keep=self.keep,
+            )
+            found = self.predict_sample(sample, compute or Compute())
+            warn_in_python(self.cautions(sample), stacklevel=3)
+            return bounded_as_in(X, self._fitted().target_name, found, self.level, self.log)
 
     def encode(self, sample: Sample) -> Areas:
         fitted = self._fitted()

@@ -4,7 +4,7 @@ import importlib
 from pathlib import Path
 from typing import Any
 
-from distcar.archive import read_archive
+from distcar.archive import read_archive, using_contents
 from distcar.errors import InputError, suggest
 from distcar.models.predict.base import MODEL_FORMAT_VERSION, Fitted, Predictor
 
@@ -54,6 +54,7 @@ def load_model(path: str | Path) -> Predictor[Any]:
         raise InputError(f"{path.name} holds a model from a later distcar. Upgrade distcar to read it.")
     if not isinstance(record.get("fitted"), Fitted) or not isinstance(record.get("settings"), dict):
         raise InputError(f"{path.name} is damaged: it lacks the fitted model or its settings.")
-    model = make_model(str(record.get("model")), **record["settings"])
-    model.fitted_ = record["fitted"]
+    with using_contents(path.name):
+        model = make_model(str(record.get("model")), **record["settings"])
+    model.fitted_, model.file_ = record["fitted"], path.name
     return model
