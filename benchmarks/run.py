@@ -15,6 +15,7 @@ BENCHMARKS = {
     "tuning": ["tuning.py", "whole"],
     "workers": ["workers.py"],
     "service": ["service_jobs.py"],
+    "reading": ["reading.py"],
     "national": ["national.py"],
 }
 

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import urllib.parse
@@ -10,6 +11,7 @@ import urllib.request
 from contextlib import suppress
 from pathlib import Path
 
+import geopandas
 import pandas as pd
 import pytest
 import yaml
@@ -17,6 +19,7 @@ from click.testing import CliRunner
 from grpc import StatusCode
 from prometheus_client.parser import text_string_to_metric_families
 
+import distcar
 from distcar.cli.main import main
 from distcar.client import JobState
 from distcar.compute import Compute, Threads
@@ -28,6 +31,7 @@ from loadtests.processes import free_address, kill, until
 from loadtests.workload import job_spec, result_tables
 
 ROOT = Path(__file__).parents[2]
+MODEL_SETTINGS = ("kind", "geometry", "outcome", "population", "censored_below", "exposure", "confounders", "method")
 KINDS = ("car-forest", "erf")
 
 
@@ -249,3 +253,36 @@ def test_prometheus_finds_every_series_that_the_dashboard_and_the_alerts_name(si
                 assert selectors and all(ask(selector)["data"]["result"] for selector in selectors), query
         finally:
             prometheus.kill()
+
+
+def test_the_manuals_study_from_downloads_gives_the_effect_of_a_merge_in_pandas(
+    site, reference_data, tmp_path, monkeypatch
+):
+    command, said = re.findall(
+        r"^```\w+\n(.*?)^```", (ROOT / "docs" / "joining.md").read_text(), re.MULTILINE | re.DOTALL
+    )
+    words = shlex.split(command.replace("\\\n", " "))[1:]
+    for path in (*reference_data.glob("agency_files/*"), *reference_data.glob("us_counties/*")):
+        if path.name in words:
+            (tmp_path / path.name).symlink_to(path)
+    monkeypatch.chdir(tmp_path)
+    login = {"DISTCAR_TOKEN": site.tokens["north"], "DISTCAR_CA": str(site.folder / "ca.pem")}
+    done = CliRunner().invoke(main, [*words, "--server", site.server.address], env=login)
+    assert done.exit_code == 0, done.output
+    served = distcar.Summary.read("suicide")
+    assert [line for line in said.splitlines() if line not in " ".join(served.notes)] == []
+
+    deaths = pd.read_csv("wonder_suicide15.txt", sep="\t", dtype={"County Code": str}, index_col="County Code")
+    svi = pd.read_csv("SVI2018_US_COUNTY.csv", dtype={"FIPS": str}, na_values=[-999], index_col="FIPS")
+    air = pd.read_csv("counties.csv", dtype={"fips": str}, index_col="fips")
+    mapped = pd.Index(geopandas.read_file("counties.gpkg", ignore_geometry=True)["fips"])
+    deaths = deaths.loc[deaths.index.isin(mapped), ["Deaths"]]
+    table = (
+        deaths.reindex([*deaths.index, *mapped[~mapped.isin(deaths.index)]])
+        .fillna("Suppressed")
+        .join([svi, air["pm25"]])
+    )
+    table.rename_axis("fips").to_csv("merged.csv")
+    job = {key: value for key, value in read_summary(Path("suicide"))["spec"].items() if key in MODEL_SETTINGS}
+    by_pandas = distcar.run(job | {"table": "merged.csv", "id": "fips"}, "by-pandas", workers=1)
+    pd.testing.assert_frame_equal(served.table("effects"), by_pandas.table("effects"))

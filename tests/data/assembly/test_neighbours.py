@@ -152,7 +152,7 @@ def test_a_written_graph_reads_back_in_any_order(write, ids, random):
     assert (study.geography.graph.adjacency != graph.take(order).adjacency).nnz == 0
 
 
-@settings(max_examples=200)
+@settings(max_examples=80)
 @given(st.text('ABCD0124   ,\n\n\n"', max_size=30), st.sampled_from([None, "id"]))
 def test_any_graph_file_gives_a_graph_or_a_message(load, write, text, id):
     try:

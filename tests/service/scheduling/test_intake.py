@@ -303,3 +303,20 @@ def test_a_second_server_may_share_neither_the_state_nor_the_port(site, tmp_path
             [DISTCAR, "serve", "--metrics", "off", *flags], capture_output=True, text=True, timeout=120
         )
         assert (second.returncode, words in second.stderr) == (2, True), second.stderr
+
+
+def test_merged_files_arrive_apart_and_are_held_to_the_limits(client, table, tmp_path):
+    zones = pd.read_csv(table, dtype={"zone": str})[["zone"]]
+    for folder in ("a", "b"):
+        (tmp_path / folder).mkdir()
+    zones.assign(first=range(len(zones))).to_csv(first := tmp_path / "a" / "more", index=False)
+    zones.assign(second=zones.index % 7).to_stata(second := tmp_path / "b" / "more", write_index=False)
+    client.submit(job_spec("forest", table, merge=[first, second], features=["first", "second"], where="second!=0"))
+    zones.assign(**{f"c{n}": 1 for n in range(48)}).to_csv(first, index=False)
+    with pytest.raises(ServerError, match="more than 50 columns"):
+        client.submit(job_spec("forest", table, merge=[first]))
+    geopandas.GeoDataFrame(zones, geometry=geopandas.points_from_xy(zones.index, zones.index), crs=27700).to_file(
+        shapes := tmp_path / "z.fgb"
+    )
+    with pytest.raises(InputError, match=r"^z\.fgb is a FlatGeobuf, which a server does not take"):
+        client.submit(job_spec("forest", table, merge=[shapes]))
