@@ -60,7 +60,8 @@ def merged(table: pd.DataFrame, path: Path) -> dict[str, Any]:
 
 def topojson(table: pd.DataFrame, path: Path) -> None:
     members = [
-        {"type": "Point", "coordinates": [row["x0"], row["x1"]], "properties": row} for row in table.to_dict("records")
+        {"type": "Point", "coordinates": [row["x0"] / 2, row["x1"] / 2], "properties": row}
+        for row in table.to_dict("records")
     ]
     path.write_text(
         json.dumps({"type": "Topology", "objects": {"a": {"type": "GeometryCollection", "geometries": members}}})

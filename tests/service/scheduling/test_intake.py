@@ -313,7 +313,7 @@ def test_merged_files_arrive_apart_and_are_held_to_the_limits(client, table, tmp
     zones.assign(second=zones.index % 7).to_stata(second := tmp_path / "b" / "more", write_index=False)
     client.submit(job_spec("forest", table, merge=[first, second], features=["first", "second"], where="second!=0"))
     zones.assign(**{f"c{n}": 1 for n in range(48)}).to_csv(first, index=False)
-    with pytest.raises(ServerError, match="more than 50 columns"):
+    with pytest.raises(InputError, match=r"zones\.csv with the merged files has more than 50 columns"):
         client.submit(job_spec("forest", table, merge=[first]))
     geopandas.GeoDataFrame(zones, geometry=geopandas.points_from_xy(zones.index, zones.index), crs=27700).to_file(
         shapes := tmp_path / "z.fgb"

@@ -163,7 +163,10 @@ def _combine(
     if spec.absent != "drop":
         _add_absent(sources, spec, period, choices, file)
     if keyed:
-        file.check_size(rows=len(sources.raw.frame), columns=sum(one.frame.shape[1] for one in [raw, *others]))
+        columns = raw.frame.shape[1] + sum(other.frame.shape[1] for other, _ in keyed)
+        replace(file, name=f"{file.name} with the merged files").check_size(
+            rows=len(sources.raw.frame), columns=columns
+        )
         sources.raw = merged(sources.raw, id_column, period, keyed)
 
 
