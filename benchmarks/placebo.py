@@ -1,7 +1,8 @@
 """How often an invented exposure, which can have no effect, is found to have one on real outcomes.
 
 By default the model is fitted once for each outcome, method and set of patches, and each placebo's slope is then solved
-for with the variances held, which is what makes thousands of tries affordable. With --refit, every try is a whole fit.
+for with the variances held, which is what makes thousands of tries affordable. With --refit, each try is also a whole
+fit, and the two are compared.
 """
 
 from collections.abc import Callable
@@ -70,20 +71,29 @@ class Country:
     def regional(self, random: np.random.Generator) -> np.ndarray:
         return random.standard_normal(self.regions.max() + 1)[self.regions]
 
+    def noise(self, random: np.random.Generator) -> np.ndarray:
+        return random.standard_normal(len(self.regions))
+
+    def squares(self, random: np.random.Generator) -> np.ndarray:
+        """A value for each square of a coarse grid, which lies anywhere and at any angle."""
+        angle = random.uniform(0, np.pi)
+        turned = self.places @ np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+        _, square = np.unique(np.floor(turned / self.ranges[1] + random.random(2)), axis=0, return_inverse=True)
+        return random.standard_normal(square.max() + 1)[square]
+
 
 SHAPES: dict[str, Callable[[Country, np.random.Generator], np.ndarray]] = {
-    "independent": lambda country, random: random.standard_normal(len(country.regions)),
+    "independent": Country.noise,
     "smooth, short range": lambda country, random: country.smooth(random, country.ranges[0]),
     "smooth, middle range": lambda country, random: country.smooth(random, country.ranges[1]),
     "smooth, long range": lambda country, random: country.smooth(random, country.ranges[2]),
     "plumes": Country.plumes,
-    "skewed": lambda country, random: np.exp(
-        country.smooth(random, country.ranges[1]) + 0.1 * random.standard_normal(len(country.regions))
-    ),
+    "skewed": lambda country, random: np.exp(country.smooth(random, country.ranges[1]) + 0.1 * country.noise(random)),
     "regional": Country.regional,
-    "regional, with noise": lambda country, random: (
-        country.regional(random) + 0.3 * random.standard_normal(len(country.regions))
-    ),
+    "regional, with noise": lambda country, random: country.regional(random) + 0.3 * country.noise(random),
+    "regional and smooth": lambda country, random: country.regional(random) + country.smooth(random, country.ranges[1]),
+    "a law, with noise": lambda country, random: (country.regional(random) > 0) + 0.15 * country.noise(random),
+    "squares, with noise": lambda country, random: country.squares(random) + 0.2 * country.noise(random),
 }
 
 
@@ -107,7 +117,6 @@ def load(data: Path, name: str) -> Country:
 
 def pose(country: Country, method: str, outcome: int, placebo: np.ndarray):
     estimator = METHODS[method](exposure="placebo", **country.outcomes[outcome])
-    estimator = estimator.set_params(trees=100) if method == "debiased" else estimator
     return estimator, estimator.pose(replace(country.study, table=country.study.table.assign(placebo=placebo)))
 
 
@@ -133,16 +142,17 @@ def linearised(country: Country, method: str, outcome: int, patches: bytes | Non
 def solved(country: Country, method: str, outcome: int, placebos: list[np.ndarray], random: np.random.Generator):
     """Each placebo's z by the model, and its widening. They are of one shape, and so have the same patches."""
     problem, _, _ = fitted_once(country, method, outcome)
-    patches = with_patches(problem.effects, [replace(problem.exposures[0], values=placebos[0])])[0].patches
+    effects, _ = with_patches(problem.effects, [replace(problem.exposures[0], values=placebos[0])])
+    patches = effects.patches
     fit = linearised(country, method, outcome, None if patches is None else patches.astype(int).tobytes())
-    look_alikes = LookAlikes(fit, problem.graph, [] if patches is None else [patches], random)
+    look_alikes = LookAlikes(fit, effects, random)
     for placebo in placebos:
         column = (placebo - placebo.mean())[:, None]
         z = column[:, 0] @ fit.score / np.sqrt(column[:, 0] @ fit.precision_times(column)[:, 0])
         yield z, look_alikes.widenings(column)[0].factor
 
 
-def refitted(country: Country, method: str, outcome: int, placebos: list[np.ndarray], random: np.random.Generator):
+def refitted(country: Country, method: str, outcome: int, placebos: list[np.ndarray]):
     for placebo in placebos:
         estimator, problem = pose(country, method, outcome, placebo)
         effect = estimator.solve(problem, Compute(Inline())).tables["effects"].iloc[0]
@@ -155,8 +165,30 @@ def attempt(data: Path, seed: int, name: str, method: str, shape: str, batch: in
     with one_blas_thread():
         placebos = [SHAPES[shape](country, random) for _ in range(size)]
         outcome = (batch + index) % len(country.outcomes)
-        z, widening = np.transpose(list((refitted if refit else solved)(country, method, outcome, placebos, random)))
-    return {"z": z.tolist(), "widening": widening.tolist()}
+        z, widening = np.transpose(list(solved(country, method, outcome, placebos, random)))
+        found = {"z": z.tolist(), "widening": widening.tolist()}
+        if refit:
+            ((found["refitted_z"], found["refitted_widening"]),) = refitted(country, method, outcome, placebos)
+    return found
+
+
+def comparison(tries: pd.DataFrame) -> str:
+    """Of the z statistics that would be published."""
+    tries = tries.assign(
+        solved=(tries["z"] / tries["widening"]).astype(float), refitted=tries["refitted_z"] / tries["refitted_widening"]
+    )
+    rows = [
+        [
+            f"{name}, `{method}`",
+            str(len(own)),
+            f"{own['solved'].corr(own['refitted']):.2f}",
+            *(f"{np.sqrt(np.mean(own[way] ** 2)):.2f}" for way in ("solved", "refitted")),
+            *(str((own[way].abs() > CRITICAL_Z).sum()) for way in ("solved", "refitted")),
+        ]
+        for (name, method), own in tries.groupby(["name", "method"], sort=False)
+    ]
+    headings = ["", "tries", "correlation", "spread of z: solved", "refitted", "false effects: solved", "refitted"]
+    return markdown(headings, rows)
 
 
 def main() -> None:
@@ -165,6 +197,7 @@ def main() -> None:
     parser.add_argument("--countries", nargs="+", default=["US", "Scotland"], choices=["US", "Scotland"])
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS))
     parser.add_argument("--refit", action="store_true")
+    parser.set_defaults(seed=2)
     args = parser.parse_args()
     size = 1 if args.refit else TRIES_IN_TASK
     cells = [(name, method) for name in args.countries for method in args.methods]
@@ -183,6 +216,9 @@ def main() -> None:
         for shape in SHAPES
     )
     tries = run_tasks(args.journal, tasks, lambda **task: attempt(args.data, **task)).explode(["z", "widening"])
+    if args.refit:
+        print(comparison(tries))
+        return
     tries = pd.concat([tries, tries.assign(shape="all")])
 
     def cell(rows: pd.DataFrame) -> str:

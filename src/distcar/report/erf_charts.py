@@ -26,7 +26,7 @@ _LOOKS: dict[str, tuple[str, tuple[float, ...]]] = {
 def forest_plot(title: str, effects: pd.DataFrame, level: float, words: Words) -> Figure:
     """The effects of one exposure: a row for each model, in bands by outcome."""
     several_shapes = effects["shape"].nunique() > 1
-    parts = effects.reindex(columns=["method", *["shape"] * several_shapes, "subgroup", "category"])
+    parts = effects.reindex(columns=["method", *["shape"] * several_shapes, "subgroup", "category", "comparison"])
     models = [fit_text(", ".join(row.dropna()), 330) for _, row in parts.iterrows()]
     outcomes = [fit_text(name, 260, bold=True) for name in effects["outcome"]]
     model_left = 24 + max(text_width(name, bold=True) for name in outcomes)

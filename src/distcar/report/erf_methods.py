@@ -3,11 +3,14 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from distcar.data.names import counted
 from distcar.models.erf.spar_forest import TREES_PER_SAMPLE
+from distcar.models.erf.trends import STRAIGHT
 from distcar.posterior.likelihoods import FAMILIES
 from distcar.report.contents import Contents
 from distcar.report.numbers import listing, percent, short
 from distcar.report.outcome_methods import inference_sentence, outcome_sentences, predictor_sentences
+from distcar.spec.outcome import one_each
 
 LIMITS = (
     "These are associations between areas. They need not hold for individuals, and they are causal only if no "
@@ -42,6 +45,17 @@ def _model(contents: Contents) -> Iterator[str]:
     used = [shapes[shape] for shape in fit["shape"].unique()]
     first, *others = used
     yield f"The exposure-response function was {first}{''.join(f'; in a separate model, {other}' for other in others)}."
+    lags = dict(zip(spec["exposure"], one_each(spec.get("lag", []), "", spec["exposure"], ""), strict=True))
+    if lagged := [f"{name} from {counted(lag, 'period')} earlier" for name, lag in lags.items() if lag]:
+        yield f"Each outcome was set against {listing(lagged)}; rows with no such value were left out."
+    trends = {name for fit in contents.diagnostics["fits"] for name in fit.get("trends", [])}
+    if trends - {STRAIGHT}:
+        yield (
+            "Each period's mean exposure was a covariate (after Mundlak, 1978), so that a trend shared by exposure and "
+            "outcome could not count as an effect."
+        )
+    if STRAIGHT in trends:
+        yield "For an exposure that was the same in every area, the model also had a straight trend."
     if spec["modifier"]:
         yield (
             f"Each level of {spec['modifier']} had its own intercept and effect, and Wald's test compared the effects."
@@ -57,6 +71,8 @@ def _adjustment(contents: Contents) -> Iterator[str]:
     linear = f", and, as linear terms throughout, {listing(spec['linear'])}" * bool(spec["linear"])
     yield f"The confounders were {listing(flexible)}{linear}; any missing values were imputed from similar areas."
     trees = f"{spec['trees']:,} trees"
+    if "space_time" in contents.tables["fit"] and {"spar-forest", "one-pass"} & set(methods):
+        yield "Each tree's sample was of whole areas, with all their periods."
     for method in methods:
         fits = [fit for fit in contents.diagnostics["fits"] if fit["method"] == method]
         if method == "spar-forest":
@@ -103,10 +119,17 @@ def _rounds(spec: Mapping[str, Any], fits: list[Mapping[str, Any]]) -> str:
 def _inference(contents: Contents) -> Iterator[str]:
     spec, effects = contents.spec, contents.rows("effects")
     yield inference_sentence(contents)
+    is_panel = "space_time" in contents.tables["fit"]
     yield (
         "The model's intervals for the exposure were then widened, and never narrowed, by comparing the exposure with "
-        "random ones of the same spatial pattern, which can have no effect on the real outcome."
+        f"random ones of the same pattern in space{' and time' * is_panel}, which can have no effect on the real "
+        "outcome, and by allowing for borders at which both the exposure and the unexplained risk jumped."
     )
+    if is_panel:
+        yield (
+            "Effects between and within areas came from splitting the exposure into each area's lasting level and its "
+            "departures from that and from each period's level, with the model's variances held at their estimates."
+        )
     level = f"{percent(spec['level'])} intervals"
     if effects.empty:
         yield f"Curves are shown with pointwise {level}."

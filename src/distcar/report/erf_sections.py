@@ -3,13 +3,17 @@
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 
+import pandas as pd
+
+from distcar.arrays import Floats
 from distcar.posterior.likelihoods import FAMILIES
 from distcar.posterior.likelihoods.base import Words
 from distcar.report import erf_charts, maps
-from distcar.report.contents import Contents
+from distcar.report.contents import Contents, Places
 from distcar.report.estimate_sections import exceedance_map
 from distcar.report.numbers import interval, number, percent, probability, short
 from distcar.report.page import Block, Exhibit, Section
+from distcar.report.periods import maps_by_period, over_time, times_of
 from distcar.report.prediction_sections import importance_exhibit
 from distcar.report.tables import file_tag, shown
 
@@ -53,6 +57,7 @@ def erf_sections(contents: Contents) -> list[Section]:
             "Curves",
             [*(curve for one in drawn for curve in _curves(contents, one)), *cut * (len(drawn) < len(questions))],
         ),
+        Section("Within and between areas", _within_between(contents)),
         Section("Attributable cases", _burden(contents)),
         Section("Confounders that are not in the table", _sensitivity(contents, drawn)),
         Section("Maps", _maps(contents, questions)),
@@ -125,6 +130,30 @@ def _curves(contents: Contents, question: _Question) -> Iterator[Exhibit]:
         yield Exhibit(f"erf{question.tag(contents)}{file_tag(subgroup, subgroups.unique())}", figure, caption)
 
 
+def _within_between(contents: Contents) -> list[Block]:
+    parts, words = contents.rows("within_between"), _words(contents)
+    if parts.empty:
+        return []
+    level, measure = percent(contents.spec["level"]), words.effect.capitalize()
+    caption = (
+        "Within: as an area's exposure changes, beyond the change that all areas share. Nothing that is constant in an "
+        f"area can confound it. Between: among areas that differ in their usual exposure. Lines are {level} intervals."
+    )
+    caption += " A curve is represented by its straight part." * bool((parts["shape"] == "smooth").any())
+    figures: list[Block] = [
+        Exhibit(
+            f"within-between{file_tag(str(exposure), contents.spec['exposure'])}",
+            erf_charts.forest_plot(f"{measure}s for {exposure}, in two parts", rows, contents.spec["level"], words),
+            caption,
+        )
+        for exposure, rows in parts.dropna(subset="sd").groupby("exposure", sort=False)
+    ]
+    table = parts[[*_KEYS, "comparison", "rr", "lower", "upper", "share"]].rename(columns={"rr": words.effect})
+    table["p for a difference"] = parts["p_difference"].map(probability).replace("", None)
+    note = "The share is of the information in the two. The pooled figure has no effects for areas or periods."
+    return [*figures, Section("As a table", shown(table, "within_between", note), folded=True)]
+
+
 def _burden(contents: Contents) -> list[Block]:
     burden = contents.rows("burden")
     if burden.empty:
@@ -134,7 +163,13 @@ def _burden(contents: Contents) -> list[Block]:
         f"{percent(contents.spec['level'])} intervals. area_burden.csv has each area's."
     )
     whole, regions = burden[burden["region"].isna()], burden.dropna(subset="region")
-    return [*shown(whole, "burden", caption), Section("By region", shown(regions, "burden", ""), folded=True)]
+    by_period: list[Block] = []
+    if "period" in burden:
+        by_period = [Section("By period", shown(whole.dropna(subset=["period", "cases"]), "burden", ""), folded=True)]
+        whole, regions = (rows[rows["period"].isna()].drop(columns="period") for rows in (whole, regions))
+        caption += " These are totals over all periods."
+    by_region = Section("By region", shown(regions, "burden", ""), folded=True)
+    return [*shown(whole, "burden", caption), *by_period, by_region]
 
 
 def _sensitivity(contents: Contents, questions: list[_Question]) -> list[Block]:
@@ -187,25 +222,57 @@ def _maps(contents: Contents, questions: list[_Question]) -> list[Block]:
         method = min(risks["method"].unique(), key=METHODS_BY_TRUST.index)
         risks, outcome = risks[risks["method"] == method], question.outcome
         tag = file_tag(outcome, contents.spec["outcome"])
-        values = areas.align(risks, "risk")
-        level = (
-            maps.around(values, ratio=True, unit=words.level)
-            if is_relative
-            else maps.by_quantile(values, maps.VIRIDIS, words.level)
-        )
+        in_time: list[Block] = []
+        when = ""
+        if "space_time" in contents.tables["fit"]:
+            risks = risks.dropna(subset="risk")
+            in_time, last = _in_time(contents, areas, risks, f"{measure.capitalize()} of {outcome}", tag)
+            risks, when = risks[risks["period"] == last], f" in {last}"
+        level = _classes(words, areas.align(risks, "risk"))
         pair: list[Block] = [
+            *in_time,
             Exhibit(
                 f"risk-map{tag}",
-                maps.choropleth(areas.basemap, level, f"{measure.capitalize()} of {outcome}"),
+                maps.choropleth(areas.basemap, level, f"{measure.capitalize()} of {outcome}{when}"),
                 f"Each area's whole {measure}{baseline * is_relative}, not the exposure's part alone. "
                 f"By {method}, with {question.exposure} ({question.shape}).",
             ),
-            exceedance_map(areas, risks, outcome, measure, threshold, tag),
+            exceedance_map(areas, risks, f"{outcome}{when}", measure, threshold, tag),
         ]
         blocks += pair if question is first[0] else [Section(outcome, pair, folded=True)]
     if len(first) > MOST_MAPPED:
         blocks.append(f"The first {MOST_MAPPED} outcomes are mapped; results.gpkg holds them all.")
     return blocks
+
+
+def _classes(words: Words, values: Floats) -> maps.Classes:
+    if words.level == "relative risk":
+        return maps.around(values, ratio=True, unit=words.level)
+    return maps.by_quantile(values, maps.VIRIDIS, words.level)
+
+
+def _in_time(contents: Contents, areas: Places, risks: pd.DataFrame, title: str, tag: str) -> tuple[list[Block], str]:
+    """A panel's trend and maps by period, and the last period that has data."""
+    words, times = _words(contents), times_of(contents, risks["period"].unique())
+    times = times[times.index.isin(risks.dropna(subset="observed")["period"])]
+    sums = risks.groupby("period")[["fitted_count", "expected"]].sum().loc[times.index]
+    usual = (risks["expected"] * risks["risk"] / risks["fitted_count"]).median()
+    level = usual * sums["fitted_count"] / sums["expected"]
+    whole = pd.DataFrame({"period": times.index, **dict.fromkeys(("estimate", "lower", "upper"), level.to_numpy())})
+    classes = _classes(words, risks["risk"].to_numpy(float))
+    blocks: list[Block] = [
+        Exhibit(
+            f"trend{tag}",
+            over_time(f"{title} over time", words.level, times, whole, [], times.index[-1]),
+            "The fitted level over the whole map.",
+        ),
+        Exhibit(
+            f"period-maps{tag}",
+            maps_by_period(areas, risks, "risk", times.index.tolist(), classes, f"{title} by period"),
+            "The classes are the same in every period.",
+        ),
+    ]
+    return blocks, times.index[-1]
 
 
 def _convergence(contents: Contents, questions: list[_Question]) -> list[Block]:

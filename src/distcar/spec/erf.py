@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
+from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat, model_validator
 
 from distcar.errors import InputError
 from distcar.spec.base import Count, Many
@@ -12,7 +12,7 @@ from distcar.spec.outcome import COUNTED, OutcomeSpec, Trees, choose_likelihood,
 Method = Literal["spar-forest", "debiased", "glmm", "one-pass"]
 Shape = Literal["linear", "smooth", "berkson", "categories"]
 # The settings that are given once, or once for each exposure.
-BY_EXPOSURE = ("increment", "error_sd", "measured", "reference", "counterfactual")
+BY_EXPOSURE = ("increment", "error_sd", "measured", "reference", "counterfactual", "lag")
 MEDIAN = "median"
 # A number, a word or the name of a category, which a job file may write without quotes if it is a number.
 Reference = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
@@ -38,6 +38,9 @@ class ErfSpec(OutcomeSpec):
     modifier: str | None = Field(None, description="Column of subgroups, each of which gets an effect of its own.")
     counterfactual: Many[float] = Field(
         [], description="Count the cases attributable to exposure above this: one, or one each."
+    )
+    lag: Many[NonNegativeInt] = Field(
+        [], description="With --period: use the exposure of this many periods earlier: one, or one each."
     )
     method: Many[Method] = Field(["spar-forest", "debiased"], min_length=1, description="The methods.")
     error_sd: Many[PositiveFloat] = Field([], description="Berkson: sd of each exposure's error.")
@@ -68,6 +71,8 @@ def check_shapes(shapes: Sequence[Shape], settings: Mapping[str, Any]) -> None:
     error_sd, measured = settings["error_sd"], settings["measured"]
     if settings["cuts"] and "categories" not in shapes:
         raise InputError("--cuts makes bands of the exposure. Add --shape categories, or leave it out.")
+    if any(settings["lag"]) and settings["period"] is None:
+        raise InputError("--lag takes the exposure from an earlier period. Name the column of periods with --period.")
     if settings["modifier"] and not set(shapes) <= {"linear", "categories"}:
         raise InputError("--modifier works with --shape linear or categories. Use one of those, or leave it out.")
     if settings["counterfactual"] and choose_likelihood(settings)[0] not in COUNTED:

@@ -644,6 +644,7 @@ class Burden(_message.Message):
     FRACTION_FIELD_NUMBER: _builtins.int
     FRACTION_LOWER_FIELD_NUMBER: _builtins.int
     FRACTION_UPPER_FIELD_NUMBER: _builtins.int
+    PERIOD_FIELD_NUMBER: _builtins.int
     outcome: _builtins.str
     exposure: _builtins.str
     method: _builtins.str
@@ -656,6 +657,8 @@ class Burden(_message.Message):
     fraction: _builtins.float
     fraction_lower: _builtins.float
     fraction_upper: _builtins.float
+    period: _builtins.str
+    """Unset for all periods together, and unless the rows are areas by periods."""
     def __init__(
         self,
         *,
@@ -670,13 +673,19 @@ class Burden(_message.Message):
         fraction: _builtins.float = ...,
         fraction_lower: _builtins.float = ...,
         fraction_upper: _builtins.float = ...,
+        period: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_region", b"_region", "region", b"region"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_period", b"_period", "_region", b"_region", "period", b"period", "region", b"region"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_region", b"_region", "cases", b"cases", "exposure", b"exposure", "fraction", b"fraction", "fraction_lower", b"fraction_lower", "fraction_upper", b"fraction_upper", "lower", b"lower", "method", b"method", "outcome", b"outcome", "region", b"region", "shape", b"shape", "upper", b"upper"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_period", b"_period", "_region", b"_region", "cases", b"cases", "exposure", b"exposure", "fraction", b"fraction", "fraction_lower", b"fraction_lower", "fraction_upper", b"fraction_upper", "lower", b"lower", "method", b"method", "outcome", b"outcome", "period", b"period", "region", b"region", "shape", b"shape", "upper", b"upper"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__period: _TypeAlias = _typing.Literal["period"]  # noqa: Y015
+    _WhichOneofArgType__period: _TypeAlias = _typing.Literal["_period", b"_period"]  # noqa: Y015
     _WhichOneofReturnType__region: _TypeAlias = _typing.Literal["region"]  # noqa: Y015
     _WhichOneofArgType__region: _TypeAlias = _typing.Literal["_region", b"_region"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__period) -> _WhichOneofReturnType__period | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__region) -> _WhichOneofReturnType__region | None: ...
 
 Global___Burden: _TypeAlias = Burden  # noqa: Y015

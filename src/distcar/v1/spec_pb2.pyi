@@ -835,6 +835,7 @@ class ErfSpec(_message.Message):
     CUTS_FIELD_NUMBER: _builtins.int
     MODIFIER_FIELD_NUMBER: _builtins.int
     COUNTERFACTUAL_FIELD_NUMBER: _builtins.int
+    LAG_FIELD_NUMBER: _builtins.int
     joint: _builtins.bool
     """Put all the exposures in one model."""
     spatial: Global___SpatialPrior.ValueType
@@ -947,6 +948,10 @@ class ErfSpec(_message.Message):
     def counterfactual(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Count the cases attributable to exposure above this: one, or one each."""
 
+    @_builtins.property
+    def lag(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """With a period: use the exposure of this many periods earlier: one, or one each."""
+
     def __init__(
         self,
         *,
@@ -984,10 +989,11 @@ class ErfSpec(_message.Message):
         cuts: _abc.Iterable[_builtins.float] | None = ...,
         modifier: _builtins.str | None = ...,
         counterfactual: _abc.Iterable[_builtins.float] | None = ...,
+        lag: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_chains", b"_chains", "_draws", b"_draws", "_iterations", b"_iterations", "_joint", b"_joint", "_modifier", b"_modifier", "_neighbours", b"_neighbours", "_threshold", b"_threshold", "_tolerance", b"_tolerance", "_trees", b"_trees", "chains", b"chains", "draws", b"draws", "iterations", b"iterations", "joint", b"joint", "modifier", b"modifier", "neighbours", b"neighbours", "study", b"study", "threshold", b"threshold", "tolerance", b"tolerance", "trees", b"trees"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_chains", b"_chains", "_draws", b"_draws", "_iterations", b"_iterations", "_joint", b"_joint", "_modifier", b"_modifier", "_neighbours", b"_neighbours", "_threshold", b"_threshold", "_tolerance", b"_tolerance", "_trees", b"_trees", "censored_below", b"censored_below", "chains", b"chains", "confounders", b"confounders", "counterfactual", b"counterfactual", "cuts", b"cuts", "draws", b"draws", "engine", b"engine", "error_sd", b"error_sd", "expected", b"expected", "exposure", b"exposure", "family", b"family", "increment", b"increment", "iterations", b"iterations", "joint", b"joint", "linear", b"linear", "measured", b"measured", "method", b"method", "min_node", b"min_node", "modifier", b"modifier", "mtry", b"mtry", "neighbours", b"neighbours", "outcome", b"outcome", "population", b"population", "prior", b"prior", "reference", b"reference", "se", b"se", "shape", b"shape", "spatial", b"spatial", "study", b"study", "threshold", b"threshold", "tolerance", b"tolerance", "trees", b"trees", "trials", b"trials", "variance", b"variance"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_chains", b"_chains", "_draws", b"_draws", "_iterations", b"_iterations", "_joint", b"_joint", "_modifier", b"_modifier", "_neighbours", b"_neighbours", "_threshold", b"_threshold", "_tolerance", b"_tolerance", "_trees", b"_trees", "censored_below", b"censored_below", "chains", b"chains", "confounders", b"confounders", "counterfactual", b"counterfactual", "cuts", b"cuts", "draws", b"draws", "engine", b"engine", "error_sd", b"error_sd", "expected", b"expected", "exposure", b"exposure", "family", b"family", "increment", b"increment", "iterations", b"iterations", "joint", b"joint", "lag", b"lag", "linear", b"linear", "measured", b"measured", "method", b"method", "min_node", b"min_node", "modifier", b"modifier", "mtry", b"mtry", "neighbours", b"neighbours", "outcome", b"outcome", "population", b"population", "prior", b"prior", "reference", b"reference", "se", b"se", "shape", b"shape", "spatial", b"spatial", "study", b"study", "threshold", b"threshold", "tolerance", b"tolerance", "trees", b"trees", "trials", b"trials", "variance", b"variance"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__chains: _TypeAlias = _typing.Literal["chains"]  # noqa: Y015
     _WhichOneofArgType__chains: _TypeAlias = _typing.Literal["_chains", b"_chains"]  # noqa: Y015

@@ -29,14 +29,14 @@ def study(leftover):
 
 
 def linearised(frame, graph):
-    model = Glmm(**COLUMNS).pose(study_from_frame(frame, graph=graph)).model
-    posterior = fit_laplace(model, FitOptions(effort="mode"))
-    return Linearised(model, posterior.start, frozenset({"slope(x)"})), posterior
+    problem = Glmm(**COLUMNS).pose(study_from_frame(frame, graph=graph))
+    posterior = fit_laplace(problem.model, FitOptions(effort="mode"))
+    return Linearised(problem.model, posterior.start, frozenset({"slope(x)"})), posterior, problem.effects
 
 
 def test_the_linearised_model_gives_the_fits_own_slope_and_simulates_its_own_scores():
     frame, graph = simulate(12)
-    (fit, posterior), x = linearised(frame, graph), frame[["x"]].to_numpy()
+    (fit, posterior, _), x = linearised(frame, graph), frame[["x"]].to_numpy()
     information = (x.T @ fit.precision_times(x)).item()
     (place,) = posterior.places["slope(x)"]
     assert x[:, 0] @ fit.score / information == pytest.approx(posterior.coefficients[place], rel=1e-6)
@@ -66,12 +66,9 @@ def test_the_variogram_finds_a_known_mix_and_its_loadings_have_its_covariance():
     assert found == pytest.approx(np.sum(columns * (covariance @ columns)), rel=0.1)
 
 
-def false_effects(frame, graph, reach):
-    (fit, _), random = linearised(frame, graph), np.random.default_rng(5)
-    look_alikes, placebos = (
-        LookAlikes(fit, Graph(graph), [], random),
-        [smooth(frame, reach, random)[:, None] for _ in range(100)],
-    )
+def false_effects(frame, graph, placebo):
+    (fit, _, effects), random = linearised(frame, graph), np.random.default_rng(5)
+    look_alikes, placebos = LookAlikes(fit, effects, random), [placebo(frame, random)[:, None] for _ in range(60)]
     z = np.abs([x[:, 0] @ fit.score / np.sqrt((x.T @ fit.precision_times(x)).item()) for x in placebos])
     factors = np.array([look_alikes.widenings(x)[0].factor for x in placebos])
     return np.mean(z > 1.96), np.mean(z > 1.96 * factors), factors
@@ -79,13 +76,24 @@ def false_effects(frame, graph, reach):
 
 def test_smooth_placebos_get_honest_intervals_where_the_leftover_has_broad_trends():
     own, published, _ = false_effects(
-        *study(lambda frame, random: 0.4 * smooth(frame, 7, random) + random.normal(0, 0.1, 576)), 7
+        *study(lambda frame, random: 0.4 * smooth(frame, 7, random) + random.normal(0, 0.1, 576)),
+        lambda frame, random: smooth(frame, 7, random),
     )
     assert published <= 0.1 and own >= 0.25
 
 
+def test_noisy_placebos_that_jump_at_state_lines_get_honest_intervals():
+    def by_state(frame, random):
+        return random.standard_normal(36)[frame["state"]] + random.normal(0, 0.3, 576)
+
+    own, published, _ = false_effects(*study(lambda frame, random: 0.3 * by_state(frame, random)), by_state)
+    assert published <= 0.1 and own >= 0.25
+
+
 def test_intervals_are_hardly_widened_where_the_model_is_right_and_never_narrowed():
-    _, _, factors = false_effects(*study(lambda frame, random: random.normal(0, 0.2, 576)), 1)
+    _, _, factors = false_effects(
+        *study(lambda frame, random: random.normal(0, 0.2, 576)), lambda frame, random: smooth(frame, 1, random)
+    )
     assert factors.min() >= 1 and factors.mean() < 1.1
 
 

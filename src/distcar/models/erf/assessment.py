@@ -5,16 +5,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from distcar.arrays import Floats, Ints
+from distcar.arrays import Floats
 from distcar.compute import Compute, one_blas_thread
-from distcar.graph import Graph, Points
+from distcar.graph import Points
+from distcar.models.erf.cells import Cells
 from distcar.models.erf.look_alikes import LookAlikes, Widening
 from distcar.models.erf.problem import Problem
 from distcar.models.erf.sensitivity import by_scale, omitted_shifts
+from distcar.models.erf.within_between import pooled_slopes, slopes_of, within_and_between
+from distcar.models.parts.area_effects import AreaEffects
 from distcar.models.parts.outcome_estimator import LOOK_ALIKES
 from distcar.posterior.linearised import Linearised
 from distcar.posterior.model import LatentModel
 from distcar.posterior.result import Posterior, Start
+from distcar.posterior.terms import Slopes
 
 
 @dataclass(frozen=True)
@@ -22,12 +26,20 @@ class Assessment:
     """Each list has an entry for each slope of each exposure, in order.
 
     `omitted` is how far leaving out each confounder moves the slope, and `scales` is the table of `by_scale`, for
-    exposures that have a single slope.
+    exposures that have a single slope. `held_sds` are the slopes' sds with the model's variances held.
+
+    A panel also has `comparisons`, the table of `within_and_between`, and the `pooled` slopes of a regression with no
+    effects for areas or periods. If its model leaves a shared trend in, `trend_shifts` is how far taking that out
+    would move each slope.
     """
 
     widenings: list[Widening]
     omitted: list[dict[str, float]]
     scales: list[pd.DataFrame | None]
+    held_sds: Floats
+    comparisons: pd.DataFrame | None
+    pooled: Floats | None
+    trend_shifts: Floats | None
 
     def widened(self, problem: Problem, posterior: Posterior) -> Posterior:
         """The posterior to publish. A curve is widened as its slope is."""
@@ -43,7 +55,7 @@ class Assessment:
 @dataclass(frozen=True)
 class _Inquiry:
     """What travels to a worker. `columns` are the slopes', and `alone` marks those that are their exposure's only
-    one."""
+    one. `trends` are those that the model lacks."""
 
     model: LatentModel
     bare: LatentModel
@@ -53,9 +65,9 @@ class _Inquiry:
     alone: list[bool]
     confounders: Floats
     sources: tuple[str, ...]
-    graph: Graph
+    effects: AreaEffects
     points: Points | None
-    groupings: list[Ints]
+    trends: Slopes | None
     seed: int
 
 
@@ -63,16 +75,16 @@ def assess(problem: Problem, model: LatentModel, posterior: Posterior, seed: int
     effects, parts = problem.effects, (problem.confounders.linear, problem.confounders.flexible)
     inquiry = _Inquiry(
         model=model,
-        bare=LatentModel(problem.likelihood, (*effects.random_effects, *effects.component_levels)),
+        bare=LatentModel(problem.likelihood, (*effects.random_effects, *effects.component_levels, *problem.trends)),
         mode=posterior.start,
         slope_terms=frozenset(g.slope_term.name for g in problem.functions),
         columns=np.hstack([g.columns for g in problem.functions]),
         alone=[len(g.slopes) == 1 for g in problem.functions for _ in g.slopes],
         confounders=np.hstack([part.matrix[:, ~part.baseline] for part in parts]),
         sources=tuple(np.concatenate([np.array(part.sources, dtype=object)[~part.baseline] for part in parts])),
-        graph=problem.graph,
+        effects=effects,
         points=problem.points,
-        groupings=[term.nodes for term in effects.random_effects if term.nodes is not None],
+        trends=None if problem.detrended else problem.shared_trends,
         seed=seed,
     )
     compute.report("checking the intervals", 0, 1)
@@ -89,7 +101,17 @@ def _assess(inquiry: _Inquiry) -> Assessment:
             np.random.default_rng([inquiry.seed, LOOK_ALIKES]),
         )
         columns = inquiry.columns - inquiry.columns.mean(axis=0)
-        widenings = LookAlikes(fit, inquiry.graph, inquiry.groupings, random).widenings(columns)
+        effects, look_alikes = inquiry.effects, LookAlikes(fit, inquiry.effects, random)
+        widenings = look_alikes.widenings(columns)
         shifts = omitted_shifts(Linearised(inquiry.bare, inquiry.mode), columns, inquiry.confounders, inquiry.sources)
         omitted = [{name: float(shift[k]) for name, shift in shifts.items()} for k in range(columns.shape[1])]
-        return Assessment(widenings, omitted, by_scale(fit, columns, inquiry.alone, inquiry.graph, inquiry.points))
+        scales = by_scale(fit, columns, inquiry.alone, effects, inquiry.points)
+        (slopes, covariance), comparisons, pooled, shifts_by_trend = slopes_of(fit, columns), None, None, None
+        if effects.panel is not None:
+            comparisons = within_and_between(fit, look_alikes, Cells(effects.panel, fit.informative), columns)
+            pooled = pooled_slopes(inquiry.model.likelihood, columns, inquiry.confounders)
+        if inquiry.trends is not None:
+            shifts_by_trend = slopes_of(fit, np.hstack([columns, inquiry.trends.matrix]))[0][: len(slopes)] - slopes
+        return Assessment(
+            widenings, omitted, scales, np.sqrt(np.diag(covariance)), comparisons, pooled, shifts_by_trend
+        )

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 import pandas as pd
-from pydantic import FiniteFloat, PositiveFloat
+from pydantic import FiniteFloat, NonNegativeInt, PositiveFloat
 
 from distcar.compute import Compute, one_blas_thread
 from distcar.data.assembly.study import Study
@@ -18,6 +18,7 @@ from distcar.models.erf.exposures import Exposure, ExposureSettings, read_exposu
 from distcar.models.erf.patches import with_patches
 from distcar.models.erf.problem import Problem
 from distcar.models.erf.tables import Estimate, tabulate
+from distcar.models.erf.trends import series_cautions
 from distcar.models.parts.aggregates import draws_for
 from distcar.models.parts.covariates import Covariates, read_covariates
 from distcar.models.parts.outcome_estimator import OutcomeEstimator, listed
@@ -35,7 +36,7 @@ class ErfEstimator(OutcomeEstimator[Problem]):
     """Settings are named as the flags of `distcar erf`. Several exposures go into one model.
 
     After `fit`, the results are the data frames `effects_`, `erf_`, `risks_`, `parameters_`, `fit_`, `iterations_`,
-    `importance_` and `scales_`, with `region` also `regions_`, and with
+    `importance_` and `scales_`; with `period` also `within_between_`, with `region` also `regions_`, and with
     `counterfactual` also `burden_` and `area_burden_`. They have the columns of the command's files.
     """
 
@@ -55,6 +56,7 @@ class ErfEstimator(OutcomeEstimator[Problem]):
     cuts: FiniteFloat | Sequence[FiniteFloat] = ()
     modifier: str | None = None
     counterfactual: FiniteFloat | Sequence[FiniteFloat] | None = None
+    lag: NonNegativeInt | Sequence[NonNegativeInt] | None = None
 
     def estimate(self, problem: Problem, compute: Compute) -> Estimate:
         """The method itself."""
@@ -96,9 +98,13 @@ class ErfEstimator(OutcomeEstimator[Problem]):
             effects,
             study.geography.points,
             notes,
+            study.periods,
+            detrended=self.space_time != "ar1",
         )
         _check_separable(problem)
-        return problem
+        if problem.cells is None:
+            return problem
+        return replace(problem, notes=(*notes, *series_cautions(problem.cells, problem.functions)))
 
     def read_confounders(self, study: Study) -> Covariates:
         """Each subgroup of a modifier has a level of its own, so the modifier is one, as a linear category."""
@@ -143,18 +149,23 @@ def _check_roles(outcome: str, exposures: list[str], confounders: tuple[str, ...
 
 
 def _check_separable(problem: Problem) -> None:
-    confounders, live = problem.confounders, problem.live
-    columns = [confounders.linear.matrix, confounders.flexible.matrix, *(g.columns for g in problem.functions)]
-    slopes = [(g.exposure.name, slope) for g in problem.functions for slope in g.slopes]
-    for (name, slope), is_distinct in zip(
-        slopes, independent_columns(np.column_stack(columns)[live])[-len(slopes) :], strict=True
-    ):
-        if not is_distinct:
-            part = f" ({', '.join(filter(None, [slope.category, slope.subgroup]))})" * bool(
-                slope.category or slope.subgroup
-            )
+    confounders, live, cells = problem.confounders, problem.live, problem.cells
+    columns = [confounders.linear.matrix, confounders.flexible.matrix, *(term.matrix for term in problem.trends)]
+    matrix = np.column_stack([*columns, *(g.columns for g in problem.functions)])
+    slopes = [(g.exposure, slope) for g in problem.functions for slope in g.slopes]
+    for (exposure, slope), is_distinct in zip(slopes, independent_columns(matrix[live])[-len(slopes) :], strict=True):
+        if is_distinct:
+            continue
+        part = ", ".join(filter(None, [slope.category, slope.subgroup]))
+        name = f"'{exposure.name}'{f' ({part})' * bool(part)}"
+        if cells is not None and not cells.varies_in_space(exposure.values):
             raise InputError(
-                f"In the {live.sum():,} areas with an outcome, the exposure '{name}'{part} is constant or a "
-                "combination of the model's other columns, so its effect cannot be told from theirs. Leave one out"
-                f"{', or use fewer bands or subgroups' * bool(part)}."
+                f"The exposure {name} is the same in every area, and over the periods it follows a straight trend or "
+                "the model's other columns. Its effect cannot be told from anything else that changed. Use an exposure "
+                "that differs between areas."
             )
+        raise InputError(
+            f"In the {live.sum():,} {'rows' if cells else 'areas'} with an outcome, the exposure {name} is constant or "
+            "a combination of the model's other columns, so its effect cannot be told from theirs. Leave one out"
+            f"{', or use fewer bands or subgroups' * bool(part)}."
+        )

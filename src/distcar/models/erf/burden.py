@@ -1,6 +1,6 @@
 """The cases that would not occur if no area's exposure were above a counterfactual level."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from scipy import sparse
 from distcar.arrays import Floats
 from distcar.models.erf.function import ResponseFunction
 from distcar.models.erf.problem import Problem
-from distcar.models.parts.aggregates import membership
+from distcar.models.parts.aggregates import by_period, membership
 from distcar.posterior.conditional import PREDICTOR
 from distcar.posterior.likelihoods import Likelihood
 from distcar.posterior.result import Posterior
@@ -43,7 +43,10 @@ class Cases:
 def burden_tables(
     problem: Problem, function: ResponseFunction, posterior: Posterior, level: float
 ) -> dict[str, pd.DataFrame]:
-    """For regions and the whole map, and for areas. An area with no exposure or no size has no part in either."""
+    """For regions and the whole map, and for areas. An area with no exposure or no size has no part in either.
+
+    A panel's regions have rows for each period, and then for all periods together.
+    """
     exposure, likelihood, draws = function.exposure, problem.likelihood, posterior.draws
     assert draws is not None and posterior.marginals is not None and exposure.counterfactual is not None
     above = np.maximum(exposure.values, exposure.counterfactual)
@@ -52,12 +55,21 @@ def burden_tables(
     predictor = np.column_stack([likelihood.link(posterior.marginals.level), draws.effects[PREDICTOR]])
     cases = Cases.of(likelihood, predictor, excess)
 
-    names, members = membership(problem.effects.regions, len(problem.ids))
-    regions, areas = cases.summed(members).table(level), cases.table(level)
+    effects, tables = problem.effects, []
+    parts = list(by_period(effects))
+    if effects.panel is not None:
+        of_rows = effects.regions and replace(effects.regions, of_area=effects.regions.of_area[effects.areas])
+        parts.append((None, slice(None), of_rows))
+    for period, own, of_own in parts:
+        names, members = membership(of_own, len(problem.exposed[own]))
+        tables.append(Cases(cases.total[own], cases.attributable[own]).summed(members).table(level))
+        tables[-1][members @ problem.exposed[own] == 0] = np.nan
+        tables[-1].insert(0, "region", names)
+        if effects.panel is not None:
+            tables[-1].insert(1, "period", period)
+    regions, areas = pd.concat(tables, ignore_index=True), cases.table(level)
     areas[~problem.exposed] = np.nan
-    regions[members @ problem.exposed == 0] = np.nan
-    regions.insert(0, "region", names)
-    areas.insert(0, "id", problem.ids)
+    areas = pd.DataFrame(problem.row_keys).join(areas)
     return {
         name: table.assign(counterfactual=exposure.counterfactual)
         for name, table in (("burden", regions), ("area_burden", areas))

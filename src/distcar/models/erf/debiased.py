@@ -84,8 +84,9 @@ def _working_response(pilot: Posterior, unit: float) -> tuple[Floats, Floats]:
 def _select(problem: Problem, outcome: Floats, weights: Floats, compute: Compute) -> Selection:
     flexible, exposures = problem.confounders.flexible, problem.exposure_matrix
     terms = np.column_stack([exposures, *(curve.basis[:, :SEARCH_MODES] for curve in problem.curves)])
-    arguments = (flexible.matrix, problem.linear.matrix, exposures, terms, outcome, weights, problem.graph.adjacency)
-    return compute.call("forest", select_terms, *map(Shared, arguments))
+    links = problem.effects.links_of_rows()
+    arguments = (flexible.matrix, problem.linear.matrix, exposures, terms, outcome, weights, links)
+    return compute.call("forest", select_terms, *map(Shared, arguments), problem.cells)
 
 
 def _shift_from(posterior: Posterior, slopes: Ints) -> Floats:
@@ -112,8 +113,11 @@ def _report(
     for index, exposure in enumerate(problem.exposures):
         values = problem.exposure_matrix[:, index]
         values = (values - values.mean()) / values.std()
-        left = np.var((values - selection.fitted[:, 1 + index])[live]) / np.var(values[live])
-        explained[exposure.name] = float(np.clip(1 - left, 0, 1))
+        both = np.column_stack([values - selection.fitted[:, 1 + index], values])
+        if problem.cells is not None and problem.cells.varies_in_space(values):
+            both -= problem.cells.period_means(both)
+        left, whole = both[live].var(axis=0)
+        explained[exposure.name] = float(np.clip(1 - left / whole, 0, 1))
         quartiles = np.quantile(exposure.values[live], [0.25, 0.75])
         ends = quartiles if np.ptp(quartiles) > 0 else problem.grid(index, 2)
         (rise,) = np.diff(problem.curve_rows(index, ends, posterior), axis=0)

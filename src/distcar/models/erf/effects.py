@@ -13,6 +13,8 @@ from distcar.models.erf.assessment import Assessment
 from distcar.models.erf.function import ResponseFunction
 from distcar.models.erf.problem import Problem
 from distcar.models.erf.sensitivity import e_value, robustness_value
+from distcar.models.erf.within_between import POOLED
+from distcar.models.parts.outcome_fit import stacked
 from distcar.posterior.result import Posterior
 
 ITERATION_POINTS = 21
@@ -20,6 +22,10 @@ ITERATION_POINTS = 21
 CURVE_ENDS = (0.05, 0.95)
 # The chance of a warning that the effect changes with scale, when it does not.
 SCALE_P_VALUE = 0.02
+# The same for a warning that the effects within and between areas differ.
+DIFFERENCE_P_VALUE = 0.05
+# In sds. A bias of this size makes a 95% interval miss about twice as often as it should.
+NOTABLE_TREND_SHIFT = 0.7
 # The columns of release 0.1.0 come first in effects.csv and erf.csv, then the shape, and then these.
 LATER_COLUMNS = (
     *("measure", "model_sd", "e_value", "e_value_limit", "robustness_value", "strongest_confounder", "times_strongest"),
@@ -140,6 +146,7 @@ class ExposureTables:
         g = self._function
         keys = [
             {"exposure": g.exposure.name, "widening": one.factor, "because": one.because}
+            | ({"lag": g.exposure.lag} if g.exposure.lag else {})
             for one in self.assessment.widenings[self._own]
         ]
         if g.shape == "smooth":
@@ -156,21 +163,87 @@ class ExposureTables:
     @cached_property
     def scales(self) -> pd.DataFrame:
         """The effect as ever finer spatial variation is adjusted away. `z` is its change, in sds of that change."""
-        found, effect_of = self.assessment.scales[self._own][0], self.problem.likelihood.words.effect_of
+        found = self.assessment.scales[self._own][0]
         if found is None or self._function.shape == "smooth":
             return pd.DataFrame(
                 columns=["steps", "distance", "coefficient", "sd", "rr", "lower", "upper", "z"], dtype=float
             )
         slope = self.effects.dropna(subset="p_value").iloc[0]
         mean, sd = slope["coefficient"] + found["shift"], slope["sd"] * found["growth"]
-        reach, sd_of_change = ndtri((1 + self.level) / 2) * sd, np.sqrt(np.maximum(sd**2 - slope["sd"] ** 2, 0))
-        ends = {"rr": mean, "lower": mean - reach, "upper": mean + reach}
+        sd_of_change = np.sqrt(np.maximum(sd**2 - slope["sd"] ** 2, 0))
         return found[["steps", "distance"]].assign(
             coefficient=mean,
             sd=sd,
-            **{name: effect_of(self._increment * values) for name, values in ends.items()},
+            **self._limits(mean, sd),
             z=found["shift"] / sd_of_change.where(sd_of_change > 0),
         )
+
+    @cached_property
+    def within_between(self) -> pd.DataFrame:
+        """A panel's slopes in two parts. For a curve, they are of its straight part.
+
+        The pooled slope has no interval, since a regression's own would be far too narrow.
+        """
+        g, found, pooled = self._function, self.assessment.comparisons, self.assessment.pooled
+        assert found is not None and pooled is not None
+        found = stacked(
+            [found, pd.DataFrame({"slope": range(len(pooled)), "comparison": POOLED, "coefficient": pooled})]
+        )
+        found = found.reindex(columns=["slope", "comparison", "coefficient", "sd", "share", "z"])
+        found = found[found["slope"].between(self._own.start, self._own.stop - 1)]
+        found = found.sort_values("slope", kind="stable", ignore_index=True)
+        places = found["slope"].to_numpy(int) - self._own.start
+        mean, sd = found["coefficient"].astype(float), found["sd"].astype(float) * self._unheld[places]
+        return found[["comparison"]].assign(
+            coefficient=mean,
+            sd=sd,
+            increment=self._increment,
+            **self._limits(mean, sd),
+            p_value=2 * ndtr(-abs(mean / sd)),
+            share=found["share"],
+            category=[g.slopes[place].category for place in places],
+            subgroup=[g.slopes[place].subgroup for place in places],
+            p_difference=2 * ndtr(-abs(found["z"].astype(float) / self._unheld[places])),
+        )
+
+    @property
+    def _unheld(self) -> Floats:
+        """How much more doubt the method has about each slope than there is with its variances and terms held."""
+        g = self._function
+        rows = self.modelled.rows({g.slope_term.name: np.eye(len(g.slopes))})
+        return np.maximum(self.modelled.contrasts(rows, self.level).sd / self.assessment.held_sds[self._own], 1.0)
+
+    def _limits(self, mean: pd.Series, sd: pd.Series) -> dict[str, Floats]:
+        reach, effect_of = ndtri((1 + self.level) / 2) * sd, self.problem.likelihood.words.effect_of
+        ends = {"rr": mean, "lower": mean - reach, "upper": mean + reach}
+        return {name: effect_of(self._increment * values) for name, values in ends.items()}
+
+    def panel_warnings(self) -> list[str]:
+        if self.assessment.comparisons is None:
+            return []
+        g, table, measure = self._function, self.within_between, self.problem.likelihood.words.effect
+        warnings = []
+        if len(differing := table[table["p_difference"] < DIFFERENCE_P_VALUE / len(g.slopes)]):
+            _, (within, between) = zip(*differing.nsmallest(2, "p_difference").sort_index().iterrows(), strict=True)
+            part = ", ".join(within[["category", "subgroup"]].dropna())
+            warnings.append(
+                f"the effect of {g.exposure.name}{f' ({part})' * bool(part)} within areas differs from that between "
+                f"them: its {measure} is {within['rr']:.4g} as an area's exposure changes, but {between['rr']:.4g} "
+                "between areas that differ in their usual exposure. The overall figure mixes the two. A lasting "
+                "difference between areas that is not in the table would do that. So would an effect that takes years "
+                "to build up, or error in the exposure's changes."
+            )
+        if self.assessment.trend_shifts is not None:
+            rows = self.posterior.rows({g.slope_term.name: np.eye(len(g.slopes))})
+            moved = np.abs(
+                self.assessment.trend_shifts[self._own] / self.posterior.contrasts(rows, self.level).sd
+            ).max()
+            warnings += [
+                f"the effect of {g.exposure.name} rests partly on a trend that it shares with the outcome: comparing "
+                f"areas only within periods moves it by {moved:.1f} sds. --space-time ar1 has no term for that trend. "
+                "Leave the flag out."
+            ] * bool(moved > NOTABLE_TREND_SHIFT)
+        return warnings
 
     def scale_warnings(self) -> list[str]:
         scales = self.scales

@@ -1,7 +1,7 @@
 """Exposures and modifiers, read from a study and checked."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from distcar.arrays import Bools, Floats, Ints
 from distcar.data.assembly.study import Study
+from distcar.data.names import counted
 from distcar.data.reading.ids import as_ids, match_ids
 from distcar.errors import InputError, some_of, suggest
 from distcar.notes import Caution
@@ -18,6 +19,8 @@ FEWEST_VALUES_FOR_A_CURVE = 5
 FEWEST_PAIRS = 5
 MOST_CATEGORIES = 20
 QUARTILES = (0.25, 0.5, 0.75)
+# In steps. Dates that are nearly evenly spaced, as surveys are, still count as a whole number of periods apart.
+LAG_TOLERANCE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,7 @@ class Exposure:
     cuts: tuple[float, ...] = ()
     categories: tuple[str, ...] = ()
     is_text: bool = False
+    lag: int = 0
 
     def band(self, values: Floats | float) -> Ints:
         return np.searchsorted(self.cuts, values, side="right")
@@ -53,6 +57,7 @@ class ExposureSettings:
     measured: str | None
     reference: float | str | None
     counterfactual: float | None
+    lag: int | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +75,11 @@ def read_exposure(
     study: Study, name: str, shape: Shape, cuts: Sequence[float] | Floats, settings: ExposureSettings
 ) -> Exposure:
     name = study.column(name, "exposure")
+    missing = f"'{name}' is missing in"
+    if settings.lag:
+        names = [name, *([study.column(settings.measured, "measured exposure")] if settings.measured else [])]
+        study = _lagged(study, names, settings.lag)
+        missing = f"There is no '{name}' from {counted(settings.lag, 'period')} earlier for"
     is_text = study.table[name].dtype.name == "category" and shape == "categories"
     codes, labels = _levels(study, name, "exposure") if is_text else (None, ())
     values = _numbers(study, name) if codes is None else np.where(codes < 0, np.nan, codes)
@@ -81,9 +91,7 @@ def read_exposure(
     if shape == "smooth" and distinct < FEWEST_VALUES_FOR_A_CURVE:
         raise InputError(f"The exposure '{name}' has only {distinct} values: too few for a curve. Use --shape linear.")
     if not known.all():
-        notes.append(
-            Caution(f"'{name}' is missing in {study.name_rows(~known)}, which are left out of its fit and get no risk.")
-        )
+        notes.append(Caution(f"{missing} {study.name_rows(~known)}, which are left out of its fit and get no risk."))
     error_sd = settings.error_sd if shape == "berkson" else None
     if shape == "berkson" and settings.measured is not None:
         error_sd, note = _error_from_pairs(study, name, values, settings.measured)
@@ -101,8 +109,25 @@ def read_exposure(
     values[~known] = seen.mean()
     return Exposure(
         *(name, values, known, settings.increment or 1.0, reference, tuple(notes), error_sd, counterfactual),
-        *(tuple(map(float, cuts)), labels, is_text),
+        *(tuple(map(float, cuts)), labels, is_text, settings.lag or 0),
     )
+
+
+def _lagged(study: Study, names: list[str], lag: int) -> Study:
+    """These columns as they were in the same area `lag` usual steps earlier, or missing if there is no such row."""
+    periods = study.periods
+    assert periods is not None
+    apart = np.abs(periods.times[:, None] - lag - periods.times)
+    earlier = np.where(apart.min(axis=1) < LAG_TOLERANCE, apart.argmin(axis=1), -1)[periods.of_row]
+    cells = pd.MultiIndex.from_arrays([study.areas, periods.of_row])
+    sources = cells.get_indexer(pd.MultiIndex.from_arrays([study.areas, earlier]))
+    if (sources < 0).all():
+        raise InputError(
+            f"--lag {lag} leaves no rows: no area has two that are {counted(lag, 'period')} apart. '{periods.column}' "
+            f"has {counted(len(periods), 'period')}, from {periods.names[0]} to {periods.names[-1]}. Use a shorter lag."
+        )
+    moved = {name: study.table[name].array.take(sources, allow_fill=True) for name in names}
+    return replace(study, table=study.table.assign(**moved))
 
 
 def read_modifier(study: Study, name: str) -> Modifier:

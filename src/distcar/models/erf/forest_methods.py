@@ -12,11 +12,12 @@ from distcar.graph import Graph
 from distcar.models.erf.base import ErfEstimator
 from distcar.models.erf.problem import Problem
 from distcar.models.parts.covariate_forests import shares_of, tune_forest
-from distcar.models.parts.covariates import Covariates, Encoded
+from distcar.models.parts.covariates import Covariates
 from distcar.models.parts.outcome_estimator import TUNING, listed
 from distcar.spec.base import Count
 from distcar.spec.outcome import Trees
 
+# In areas, each of which has several rows in a panel.
 MIN_NODES = (5, 20, 80)
 
 
@@ -38,12 +39,15 @@ class ForestErfEstimator(ErfEstimator):
     def _tune(
         self,
         compute: Compute,
-        columns: Encoded,
+        problem: Problem,
         response: Floats,
-        weights: Floats,
         last: TreeSettings | None = None,
     ) -> TreeSettings:
+        columns, weights, groups = problem.confounders.flexible, problem.live.astype(float), problem.groups
         mtrys = listed(self.mtry) or shares_of(len(columns.names))
-        sizes = listed(self.min_node) or list(MIN_NODES)
+        rows_each = 1 if problem.cells is None else round(weights.sum() / problem.cells.known_areas.sum())
+        sizes = listed(self.min_node) or [size * rows_each for size in MIN_NODES]
         seed = (self.seed, TUNING)
-        return tune_forest(compute, columns, response, weights, (mtrys, sizes), trees=self.trees, seed=seed, last=last)
+        return tune_forest(
+            compute, columns, response, weights, (mtrys, sizes), trees=self.trees, seed=seed, last=last, groups=groups
+        )

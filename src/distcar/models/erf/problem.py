@@ -5,11 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from distcar.arrays import Bools, Floats
+from distcar.arrays import Bools, Floats, Ints
+from distcar.data.assembly.periods import Periods
 from distcar.data.reading.ids import Ids
 from distcar.graph import Graph, Points
+from distcar.models.erf.cells import Cells
 from distcar.models.erf.exposures import Exposure, Modifier
 from distcar.models.erf.function import CURVE_POINTS, ResponseFunction
+from distcar.models.erf.trends import shared_trends
 from distcar.models.parts.area_effects import AreaEffects
 from distcar.models.parts.covariates import Covariates, coefficient_sd
 from distcar.models.parts.outcome import Outcome
@@ -32,6 +35,9 @@ class Problem:
     effects: AreaEffects
     points: Points | None
     notes: tuple[str, ...]
+    periods: Periods | None = None
+    # Whether a panel's model takes out the trend that its areas' exposures share.
+    detrended: bool = True
 
     @property
     def likelihood(self) -> Likelihood:
@@ -46,6 +52,29 @@ class Problem:
     def live(self) -> Bools:
         """The areas that tell something about the outcome."""
         return self.likelihood.informative
+
+    @cached_property
+    def cells(self) -> Cells | None:
+        return None if self.effects.panel is None else Cells(self.effects.panel, self.live)
+
+    @property
+    def groups(self) -> Ints | None:
+        """Rows that a forest must keep together: in a panel, each area's."""
+        return None if self.effects.panel is None else self.effects.areas
+
+    @property
+    def row_keys(self) -> dict[str, Ids]:
+        """The first columns of a table that has a row for each of the study's."""
+        return {"id": self.ids} | ({} if self.periods is None else {"period": self.periods.names[self.periods.of_row]})
+
+    @cached_property
+    def shared_trends(self) -> Slopes | None:
+        return None if self.cells is None else shared_trends(self.cells, self.functions, self.linear.matrix)
+
+    @property
+    def trends(self) -> tuple[Slopes, ...]:
+        """Those in the model."""
+        return (self.shared_trends,) if self.shared_trends and self.detrended else ()
 
     @cached_property
     def exposed(self) -> Bools:
@@ -76,7 +105,7 @@ class Problem:
     def model(self) -> LatentModel:
         """The outcome, with the exposure-response functions, the linear confounders and the areas' effects."""
         effects, slopes = self.effects, (function.slope_term for function in self.functions)
-        terms = (*effects.random_effects, *slopes, self.linear, *self.curves, *effects.component_levels)
+        terms = (*effects.random_effects, *slopes, self.linear, *self.trends, *self.curves, *effects.component_levels)
         return LatentModel(self.likelihood, terms, intercept_sd=coefficient_sd(effects.priors, "intercept"))
 
     def grid(self, index: int, points: int = CURVE_POINTS) -> Floats:

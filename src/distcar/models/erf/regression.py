@@ -2,8 +2,9 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
 
-from distcar.arrays import Bools, Floats
+from distcar.arrays import Bools, Floats, Ints
 
 # A column with less than this share of its sum of squares left is a combination of the others.
 COLLINEAR = 1e-7
@@ -17,15 +18,22 @@ class Response:
     """A weighted regression whose residuals are spatially correlated.
 
     Every column is weighted, then has a share of its neighbours' mean taken off, which leaves nearly independent
-    errors. Without that, any smooth confounder would seem to predict any smooth response.
+    errors. Without that, any smooth confounder would seem to predict any smooth response. In a panel, `areas` says
+    which area each row is about, and a share of the area's own mean over the periods is taken off too.
     """
 
-    def __init__(self, values: Floats, weights: Floats, forced: Floats, lag: sparse.csr_array) -> None:
+    def __init__(
+        self, values: Floats, weights: Floats, forced: Floats, lag: sparse.csr_array, areas: Ints | None = None
+    ) -> None:
         self.values, self.weights, self.forced = values, weights, forced
         self._roots, self._lag = np.sqrt(weights), lag
         self.freedom = np.count_nonzero(weights) - forced.shape[1]
         self.filter = sparse.diags_array(self._roots, format="csr")
-        self._share = 0.0
+        self._shares, self._members = np.zeros(2), None
+        if areas is not None:
+            live = np.flatnonzero(weights)
+            members = sparse.csr_array((np.ones(len(live)), (areas[live], live)), (areas.max() + 1, len(weights)))
+            self._members = sparse.csr_array(members / np.sqrt(np.maximum(members.sum(axis=1), 1))[:, None])
         self.update(np.empty((len(values), 0)))
 
     def gram(self, columns: Floats) -> Floats:
@@ -41,10 +49,22 @@ class Response:
         twice = self._lag @ once
         correlation = own @ once - SHARES * (own @ twice + once @ once) + SHARES**2 * (once @ twice)
         share = SHARES[np.argmax(correlation <= 0)] if (correlation <= 0).any() else SHARES[-1]
-        if abs(share - self._share) > WORTH_A_REFIT:
-            self._share = share
+        lasting = self._lasting_share(own - share * once)
+        if np.abs([share, lasting] - self._shares).max() > WORTH_A_REFIT:
+            self._shares = np.array([share, lasting])
             self.filter = sparse.csr_array((sparse.eye_array(len(own)) - share * self._lag) * self._roots)
+            if self._members is not None:
+                members, in_space = aslinearoperator(self._members), aslinearoperator(self.filter)
+                self.filter = in_space - lasting * (members.T @ members @ in_space)
             self._fit(columns)
+
+    def _lasting_share(self, residual: Floats) -> float:
+        """Of an area's mean, that leaves its rows uncorrelated, as in a regression with random effects."""
+        if self._members is None:
+            return 0.0
+        between, areas = np.sum((self._members @ residual) ** 2), np.count_nonzero(self._members.sum(axis=1))
+        within = max(residual @ residual - between, 0.0) / max(self._members.nnz - areas, 1)
+        return float(np.clip(1 - np.sqrt(within * areas / max(between, 1e-300)), 0.0, SHARES[-1]))
 
     def _fit(self, columns: Floats) -> None:
         gram = self.gram(columns)
@@ -54,6 +74,12 @@ class Response:
         self.residual = self.values - self.forced @ self.slopes[:forced] - columns @ self.slopes[forced:]
         self.innovation = self.filter @ self.residual
         self.variance = max(self.innovation @ self.innovation / (self.freedom - columns.shape[1]), 1e-12)
+        # A response that never changes has only one row's worth of evidence in each area, whatever the filter.
+        self.repeats = 1.0
+        if self._members is not None:
+            means = (self._members @ self.innovation)[self._members.sum(axis=1) > 0]
+            self.repeats = max(np.mean(means**2) / self.variance, 1.0)
+        self.variance *= self.repeats
         self.score = self.filter.T @ self.innovation
 
 
@@ -67,6 +93,7 @@ class Stepwise:
         self._sizes = np.diag(gram)[forced:-1] + 1e-12
         self._table[np.diag_indices(len(self._sizes))] += 1e-10 * self._sizes
         self._freedom, self._least = response.freedom, 1e-10 * gram[-1, -1] + 1e-300
+        self._repeats = response.repeats
         for index in range(chosen):
             self.toggle(index)
 
@@ -83,7 +110,7 @@ class Stepwise:
 
     def evidence(self) -> Floats:
         """Each column's squared t statistic: on entering, or as it stands if it is in."""
-        variance = max(self._table[-1, -1], self._least) / self._freedom
+        variance = self._repeats * max(self._table[-1, -1], self._least) / self._freedom
         return self._table[-1, :-1] ** 2 / np.maximum(np.abs(np.diag(self._table)[:-1]), 1e-300) / variance
 
 

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from distcar.archive import checkpointed
 from distcar.arrays import Bools, Floats
+from distcar.models.erf.cells import Cells
 from distcar.models.erf.dictionary import MIRRORS, BasisFunction, Product, Variable, evaluate
 from distcar.models.erf.projection_pursuit import ProjectionPursuit
 from distcar.models.erf.regression import Response, Stepwise, standardised
@@ -38,6 +39,8 @@ FEWEST_AREAS = 8
 
 # These bound the time. Each step of the spatial model costs the square of its number of columns.
 MOST_TERMS = 120
+# With more periods than this, neighbouring ones share a level.
+MOST_PERIOD_LEVELS = 40
 # A round screens once and then adds several terms; there are rounds enough to replace every term once.
 TERMS_PER_ROUND = 12
 MOST_ROUNDS = 25
@@ -86,16 +89,23 @@ def select_terms(
     outcome: Floats,
     weights: Floats,
     adjacency: sparse.csr_array,
+    cells: Cells | None = None,
 ) -> Selection:
     """A unit of work. Terms are built from `flexible`; `linear` is in every regression, and `exposure_terms` in the
-    outcome's. Areas of weight 0 are left out. The responses are the outcome, then each exposure."""
+    outcome's. Areas of weight 0 are left out. The responses are the outcome, then each exposure.
+
+    A panel has `cells`, and then every regression also has a level for each period.
+    """
     live = (weights > 0).astype(float)
     links = adjacency * live * live[:, None]
     lag = sparse.csr_array(links / np.maximum(links.sum(axis=1), 1)[:, None])
     base = np.column_stack([np.ones(len(live)), standardised(linear)])
+    areas, levels, varied = None, base[:, :0], np.full(exposures.shape[1], True)
+    if cells is not None:
+        areas, levels, varied = cells.panel.areas, _period_levels(cells), cells.varies_in_space(exposures)
     responses = [
-        Response(outcome, weights, np.column_stack([base, standardised(exposure_terms)]), lag),
-        *(Response(exposure, live, base, lag) for exposure in standardised(exposures).T),
+        Response(outcome, weights, np.column_stack([base, levels, standardised(exposure_terms)]), lag, areas),
+        *(Response(x, live, np.column_stack([base, levels]), lag, areas) for x in standardised(exposures).T[varied]),
     ]
 
     # A curve in a weighted sum of confounders, as deprivation often is, would take many products of single ones.
@@ -110,13 +120,22 @@ def select_terms(
             break
     columns = search.refit()
 
-    fitted = [
-        base @ response.slopes[: base.shape[1]] + columns @ response.slopes[response.forced.shape[1] :]
-        for response in responses
-    ]
+    fitted = np.zeros((len(live), 1 + len(varied)))
+    fitted[:, np.r_[True, varied]] = np.column_stack(
+        [
+            base @ response.slopes[: base.shape[1]] + columns @ response.slopes[response.forced.shape[1] :]
+            for response in responses
+        ]
+    )
     uses = tuple(tuple(s.variable if s.variable < flexible.shape[1] else -1 for s in term) for term in search.terms)
     doubtful = np.array([term in search.doubtful for term in search.terms], dtype=bool)
-    return Selection(columns, uses, doubtful, np.column_stack(fitted), len(search.terms) < max(search.most, 1))
+    return Selection(columns, uses, doubtful, fitted, len(search.terms) < max(search.most, 1))
+
+
+def _period_levels(cells: Cells) -> Floats:
+    order = np.cumsum(cells.known_periods) - 1
+    count = min(order[-1] + 1, MOST_PERIOD_LEVELS)
+    return standardised(((order * count // (order[-1] + 1))[cells.periods, None] == np.arange(1, count)).astype(float))
 
 
 class _Search:

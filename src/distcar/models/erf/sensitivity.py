@@ -7,7 +7,8 @@ import pandas as pd
 from scipy import sparse
 
 from distcar.arrays import Floats
-from distcar.graph import Graph, Points
+from distcar.graph import Points
+from distcar.models.parts.area_effects import AreaEffects
 from distcar.posterior.cholesky import Pattern
 from distcar.posterior.linearised import Linearised
 
@@ -53,26 +54,27 @@ def omitted_shifts(
 
 
 def by_scale(
-    fit: Linearised, exposures: Floats, wanted: Sequence[bool], graph: Graph, points: Points | None
+    fit: Linearised, exposures: Floats, wanted: Sequence[bool], effects: AreaEffects, points: Points | None
 ) -> list[pd.DataFrame | None]:
     """Each `wanted` slope as ever finer spatial variation is adjusted away, by adding the smoothed exposure as a
     covariate (after Guan and others, 2023).
 
     A row has the smoother's reach, in `steps` between neighbours and as a `distance`; the `shift` in the slope; and the
-    factor by which its sd grows. The first row adjusts for nothing more.
+    factor by which its sd grows. The first row adjusts for nothing more. In a panel, each period is smoothed
+    by itself.
     """
     if not any(wanted):
         return [None] * len(wanted)
-    count, adjacency, pattern = exposures.shape[1], graph.adjacency, Pattern(graph.adjacency)
-    laplacian = pattern.values_of(sparse.diags_array(graph.degrees.astype(float)) - adjacency) / max(
-        graph.degrees.mean(), 1
-    )
+    count, graph, links = exposures.shape[1], effects.graph, effects.links_of_rows()
+    assert graph is not None and links is not None
+    pattern, degrees = Pattern(links), links.sum(axis=1).astype(float)
+    laplacian = pattern.values_of(sparse.diags_array(degrees) - links) / max(degrees.mean(), 1)
     reaches = np.geomspace(max(np.sqrt(len(graph)) / 2, 2 * FINEST_STEPS), FINEST_STEPS, SCALES)
     factors = (pattern.factor(steps**2 / 2 * laplacian, 1.0) for steps in reaches)
     columns = np.hstack([exposures, *(factor.solve(factor.solve(exposures)) for factor in factors)])
     columns = columns / np.tile(exposures.std(axis=0), 1 + SCALES)
     gram, pull = columns.T @ fit.precision_times(columns), columns.T @ fit.score
-    first, second = adjacency.nonzero()
+    first, second = graph.adjacency.nonzero()
     step = (
         np.nan
         if points is None or not len(first)

@@ -95,13 +95,15 @@ class SparForest(ForestErfEstimator):
         # Step 1: a few trees for each posterior sample of the adjusted response.
         responses = _adjusted_responses(problem, last, len(chunks))
         settings = self._tune(
-            compute, columns, responses.mean(axis=0), weights, TreeSettings(last.mtry, last.min_node) if last else None
+            compute, problem, responses.mean(axis=0), TreeSettings(last.mtry, last.min_node) if last else None
         )
         tasks = (
             (columns.binned, response, settings, (self.seed, TREES), chunk, weights)
             for response, chunk in zip(responses, chunks, strict=True)
         )
-        forest, average_response = _pool(list(compute.map("forest", grow, tasks)), responses)
+        forest, average_response = _pool(
+            list(compute.map("forest", partial(grow, groups=problem.groups), tasks)), responses
+        )
         confounding = out_of_bag(forest, average_response, weights)
         error_variance = float(np.average((average_response - confounding) ** 2, weights=weights))
 
@@ -127,9 +129,16 @@ class OnePass(ForestErfEstimator):
         if not columns.names:
             return Estimate(problem.model, self._posterior(compute, problem.model))
         (response,) = _adjusted_responses(problem, None, 1)
-        settings = self._tune(compute, columns, response, weights)
+        settings = self._tune(compute, problem, response)
         forest = grow_forest(
-            compute, columns.binned, response, settings, trees=self.trees, seed=(self.seed, TREES), weights=weights
+            compute,
+            columns.binned,
+            response,
+            settings,
+            trees=self.trees,
+            seed=(self.seed, TREES),
+            weights=weights,
+            groups=problem.groups,
         )
         model = _with_forest(problem, out_of_bag(forest, response, weights), 0.0)
         posterior = self._posterior(compute, model)

@@ -12,7 +12,7 @@ from distcar.models.erf.assessment import Assessment
 from distcar.models.erf.burden import burden_tables
 from distcar.models.erf.effects import LATER_COLUMNS, ExposureTables
 from distcar.models.erf.problem import Problem
-from distcar.models.parts.aggregates import regional_levels
+from distcar.models.parts.aggregates import by_period, regional_levels
 from distcar.models.parts.family_check import family_warnings
 from distcar.models.parts.outcome_estimator import CHECKS
 from distcar.models.parts.outcome_fit import OutcomeFit, fit_statistics, parameter_table, stacked
@@ -65,6 +65,8 @@ def tabulate(
         found = ExposureTables(problem, index, posterior, estimate.posterior, assessment, level)
         own = {"effects": found.effects, "erf": found.curve(), "iterations": found.iterations(estimate.rounds)}
         own |= whole | {"scales": found.scales}
+        if problem.cells is not None:
+            own["within_between"] = found.within_between
         if g.exposure.counterfactual is not None:
             own |= burden_tables(problem, g, posterior, level)
         keys = {"outcome": problem.outcome.name, "exposure": g.exposure.name, "method": method}
@@ -74,13 +76,14 @@ def tabulate(
             order = [*first, *keys, "shape"] if name == "parameters" else [*keys, *first, "shape", *later]
             parts.setdefault(name, []).append(table.assign(**keys, shape=problem.shape)[order])
         rises += found.rises()
-        warnings += found.scale_warnings()
+        warnings += found.scale_warnings() + found.panel_warnings()
 
     tables = {name: stacked(frames) for name, frames in parts.items()}
     about = f"{method}, {problem.outcome.name} against {' and '.join(x.name for x in problem.exposures)}"
-    return OutcomeFit.of(
-        about, estimate.model, posterior, tables, warnings, {**fit, **estimate.diagnostics, "rises": rises}
-    )
+    diagnostics = {**fit, **estimate.diagnostics, "rises": rises}
+    if problem.cells is not None:
+        diagnostics["trends"] = [label for term in problem.trends for label in term.labels]
+    return OutcomeFit.of(about, estimate.model, posterior, tables, warnings, diagnostics)
 
 
 def _risks(problem: Problem, posterior: Posterior, level: float, threshold: float) -> pd.DataFrame:
@@ -98,7 +101,7 @@ def _risks(problem: Problem, posterior: Posterior, level: float, threshold: floa
         }
     )
     table[~problem.exposed] = np.nan
-    table.insert(0, "id", problem.ids)
+    table = pd.DataFrame(problem.row_keys).join(table)
     multiplier = np.where(likelihood.multiplier > 0, likelihood.multiplier, np.nan)
     return table.assign(
         observed=likelihood.values, expected=multiplier * usual, fitted_count=multiplier * table["risk"]
@@ -112,4 +115,9 @@ def _regions(problem: Problem, posterior: Posterior, level: float) -> pd.DataFra
         likelihood.inverse_link(posterior.draws.effects[PREDICTOR]),
         likelihood.multiplier * problem.exposed,
     )
-    return regional_levels(problem.effects.regions, weights, posterior.marginals.level, draws, level)
+    tables = []
+    for period, rows, regions in by_period(problem.effects):
+        tables.append(regional_levels(regions, weights[rows], posterior.marginals.level[rows], draws[rows], level))
+        if period is not None:
+            tables[-1].insert(1, "period", period)
+    return pd.concat(tables, ignore_index=True)

@@ -1,0 +1,44 @@
+"""Borders at which both the exposure and the leftover risk jump, such as state lines that nobody named.
+
+An exposure's score x's is a sum over the graph's links, of the exposure's step along each times the step in inv(L) s,
+for the Laplacian L. The model takes the links of one border for separate evidence. If the leftover jumps there too,
+they are one piece of evidence, told many times over.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from distcar.arrays import Bools, Floats, sums_by
+from distcar.graph import Graph
+from distcar.graph.segmentation import segments
+from distcar.posterior.cholesky import Pattern
+
+# Added to the Laplacian's diagonal, since it has no inverse.
+RIDGE = 1e-4
+
+
+class Borders:
+    def __init__(self, graph: Graph) -> None:
+        self._links, pattern = sparse.triu(graph.adjacency, 1).tocoo(), Pattern(graph.adjacency)
+        laplacian = sparse.diags_array(graph.degrees.astype(float)) - graph.adjacency
+        self._factor = pattern.factor(pattern.values_of(laplacian), RIDGE)
+
+    def covariance(self, values: Floats, known: Bools, scores: Floats) -> Floats:
+        """Of the part of values' scores that the borders between the values' patches make.
+
+        Two borders of one patch may be correlated, and no others (a sandwich for pairs, as in Aronow, Samii and
+        Assenova, 2015).
+        """
+        first, second = self._links.row, self._links.col
+        usable = known[first] & known[second]
+        patches = segments(values, first[usable], second[usable])
+        across = usable & (patches[first] != patches[second])
+        first, second, count = first[across], second[across], patches.max() + 1
+
+        potentials = self._factor.solve(scores)
+        shares = (values[first] - values[second])[:, None] * (potentials[first] - potentials[second])
+        sides = np.sort([patches[first], patches[second]], axis=0)
+        keys, border = np.unique(sides[0] * count + sides[1], return_inverse=True)
+        by_border = sums_by(border, shares, len(keys))
+        by_patch = sums_by(keys // count, by_border, count) + sums_by(keys % count, by_border, count)
+        return by_patch.T @ by_patch - by_border.T @ by_border
