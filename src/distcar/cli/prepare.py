@@ -10,7 +10,7 @@ from distcar.cli.display import note, say, warn
 from distcar.cli.options import ray_options
 from distcar.errors import InputError
 from distcar.jobs.settings import is_list, split_list
-from distcar.notes import Caution
+from distcar.notes import Caution, without_columns
 from distcar.spec.base import StudySpec, TableSpec
 
 if TYPE_CHECKING:
@@ -54,6 +54,8 @@ def prepare() -> None:
 @_names("--strata", "Columns that define a stratum, such as age,sex.", required=True)
 @click.option("--population", metavar="COL", required=True, help="People, or person-years, at risk.")
 @_names("--outcome", "Columns of cases, in TABLE or in --rates.", required=True)
+@click.option("--period", metavar="COL", help="Give a row for each area and period, at rates pooled over the periods.")
+@click.option("--where", metavar="COL=VALUE", multiple=True, help="Keep only the rows with COL=VALUE or COL!=VALUE.")
 @click.option("--rates", metavar="FILE", help="Reference population and cases by stratum. Default: TABLE's own.")
 @click.option("--per", metavar="N", type=float, help="--rates holds rates per N people, not cases.")
 @_join
@@ -64,8 +66,8 @@ def expected(out: Path, overwrite: bool, join: str | None, outcome: list[str], *
     """Expected counts, by indirect standardisation. TABLE has a row for each area and stratum."""
     from distcar.compute.long_tables import expected_counts
 
-    out, spec = _destination(out, overwrite), _spec(flags)
-    areas = _areas_to_join(join, flags["id"])
+    out, spec = _destination(out, overwrite), _spec(flags, where=list(flags.pop("where")))
+    areas = _areas_to_join(join, flags["id"], flags["period"])
     _write(expected_counts(spec, outcomes=outcome, **flags), out, areas, Path(spec.table).name)
 
 
@@ -87,13 +89,16 @@ def grid(out: Path, overwrite: bool, join: str | None, geometry: str, id: str, *
     from distcar.data.assembly.study import load_boundaries, load_study
     from distcar.data.preparation.grid import grid_to_areas
     from distcar.data.reading.rasters import is_raster
+    from distcar.data.screening.checks import unused_columns
 
     out, layer = _destination(out, overwrite), flags.pop("layer")
     spec = _spec(flags, coords=flags.pop("coords"), crs=flags.pop("crs"))
     read = [] if is_raster(spec.table) else [load_study(spec)]
     zones = load_boundaries(geometry, id=id, layer=layer)
     made = grid_to_areas(read[0] if read else spec, zones, crs=spec.crs, **flags)
-    _write(made, out, _areas_to_join(join, id), zones.source, [*read, zones])
+    unused = [name for cells in read for name in unused_columns(cells, flags)]
+    said = without_columns([text for study in (*read, zones) for text in study.notes], unused)
+    _write(made, out, _areas_to_join(join, id), zones.source, said)
 
 
 @prepare.command()
@@ -107,7 +112,7 @@ def pca(out: Path, overwrite: bool, pca: list[str], variance: float, id: str | N
     from distcar.data.preparation.prepared import principal_components
 
     out, study = _destination(out, overwrite), load_study(_spec(flags, id=id))
-    _write(principal_components(study, pca, variance=variance), out, read=[study])
+    _write(principal_components(study, pca, variance=variance), out, said=study.notes)
 
 
 @prepare.command()
@@ -122,7 +127,7 @@ def prune(out: Path, overwrite: bool, id: str | None, **flags: Any) -> None:
     from distcar.data.preparation.prepared import drop_near_duplicates
 
     out, study = _destination(out, overwrite), load_study(_spec(flags, id=id))
-    _write(drop_near_duplicates(study, **flags), out, read=[study])
+    _write(drop_near_duplicates(study, **flags), out, said=study.notes)
 
 
 def _spec(flags: dict[str, Any], **more: Any) -> StudySpec:
@@ -146,20 +151,20 @@ def _destination(out: Path, overwrite: bool) -> Path:
     return out
 
 
-def _areas_to_join(join: str | None, id: str) -> "Study | None":
+def _areas_to_join(join: str | None, id: str, period: str | None = None) -> "Study | None":
     from distcar.data.assembly.study import load_study
 
-    return None if join is None else load_study(StudySpec(table=join, id=id))
+    return None if join is None else load_study(StudySpec(table=join, id=id, period=period))
 
 
 def _write(
-    made: "PreparedTable", out: Path, areas: "Study | None" = None, source: str = "", read: Iterable["Study"] = ()
+    made: "PreparedTable", out: Path, areas: "Study | None" = None, source: str = "", said: Iterable[str] = ()
 ) -> None:
     from distcar.data.export import write_csv
     from distcar.data.preparation.prepared import joined_to, whole_if_possible
 
     table, notes = made if areas is None else joined_to(areas, made, source)
-    for text in (*(text for study in read for text in study.notes), *notes):
+    for text in (*said, *notes):
         (warn if isinstance(text, Caution) else note)(text)
     out.parent.mkdir(parents=True, exist_ok=True)
     # --out may be the input itself, which a failed write must not destroy.

@@ -40,6 +40,7 @@ def expected_counts(
     strata: Sequence[str],
     population: str,
     outcomes: Sequence[str],
+    period: str | None = None,
     rates: pd.DataFrame | str | os.PathLike[str] | None = None,
     per: float | None = None,
     engine: Engine = "auto",
@@ -50,8 +51,9 @@ def expected_counts(
 
     The rates are the table's own, unless `rates` has a row for each stratum, with the population and cases or, given
     `per`, rates per that many people. `engine="auto"` uses Modin for a large file, if `ray` says where.
+    With `period`, the result has a row for each area and period, and the rates are pooled over the periods.
     """
-    columns = Strata(id, _names(strata), population, _names(outcomes))
+    columns = Strata(id, _names(strata), population, _names(outcomes), period)
     reference = _reference(rates, columns, per)
     has_rates = reference is not None
     if engine not in ("auto", "pandas", "modin") or (engine == "pandas" and ray):

@@ -3,34 +3,47 @@
 The sums use only calls that pandas and Modin share, so that one definition serves a table of any length.
 """
 
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from distcar.data.assembly.periods import read_periods
 from distcar.data.assembly.study import Study
-from distcar.data.names import counted, find_column
+from distcar.data.names import as_typed, counted, find_column
+from distcar.data.preparation.overlaps import doubled_strata
 from distcar.data.reading.columns import as_cells, tidy_label
+from distcar.data.reading.tables import RawTable
+from distcar.data.reading.totals import without_totals
 from distcar.errors import InputError, some_of
-
-_SUBTOTAL = re.compile(r"totals?|all( ages| persons| people| sexes)?|both( sexes)?|persons", re.IGNORECASE)
+from distcar.notes import Caution
+from distcar.spec.base import TableSpec
 
 
 @dataclass(frozen=True)
 class Strata:
-    """The columns of a long table, which has a row for each area and stratum. Repeated rows, such as years, add up."""
+    """The columns of a long table, which has a row for each area and stratum.
+
+    Repeated rows, such as years, add up, unless they differ in `period`.
+    """
 
     id: str
     strata: tuple[str, ...]
     population: str
     outcomes: tuple[str, ...]
+    period: str | None = None
+
+    @property
+    def row_keys(self) -> list[str]:
+        """What tells the rows of the result apart."""
+        return [self.id] if self.period is None else [self.id, self.period]
 
     @property
     def keys(self) -> list[str]:
-        return [self.id, *self.strata]
+        return [*self.row_keys, *self.strata]
 
     @property
     def counts(self) -> list[str]:
@@ -54,9 +67,10 @@ class Strata:
             tuple(find_column(name, columns, "stratum", source) for name in self.strata),
             find_column(self.population, columns, "population", source),
             tuple(outcomes()),
+            self.period and find_column(self.period, columns, "period", source),
         )
         if len({*found.keys, *found.counts}) < len(found.keys) + len(found.counts):
-            raise InputError("The id, the strata, the population and the outcomes must all be different columns.")
+            raise InputError("The id, period, strata, population and outcomes must all be different columns.")
         return found
 
 
@@ -85,15 +99,17 @@ def standardise(
     rates: pd.DataFrame | None = None,
     collect: Callable[[Any], pd.DataFrame] = pd.DataFrame,
 ) -> tuple[pd.DataFrame, list[str]]:
-    """One row for each area, sorted by id: its population, and each outcome's observed and expected count.
+    """One row for each area, or area and period: its population, and each outcome's observed and expected count.
 
+    The rates are pooled over the periods, so that a trend stays in the ratio of observed to expected.
     `frame` has text keys and float counts. `collect` turns a small result of its library into pandas.
     """
-    strata, rows, notes = list(columns.strata), len(frame), []
+    strata, rows, keys = list(columns.strata), len(frame), columns.row_keys
+    notes: list[str] = []
     gaps = rows - collect(frame.count().to_frame()).iloc[:, 0]
     _check_cells(gaps, collect(frame[columns.counts].min().to_frame()).iloc[:, 0], columns, source, rates is not None)
     totals = collect(frame.groupby(strata, observed=True)[columns.counts].sum().reset_index())
-    _check_strata(totals[strata], source)
+    _check_strata(frame, totals, columns, source, collect)
     if rates is None:
         by_stratum = _own_rates(totals, columns, source)
     else:
@@ -109,15 +125,20 @@ def standardise(
     joined = frame.merge(type(frame)(lookup), on=strata, how="left")
     for name in expected:
         joined[name] = joined[name] * joined[columns.population]
-    areas = collect(joined.groupby(columns.id, observed=True)[[*columns.counts, *expected]].sum())
+    areas = collect(joined.groupby(keys, observed=True)[[*columns.counts, *expected]].sum().reset_index())
+    areas = _in_order(areas.astype(dict.fromkeys(keys, object)), columns, source, notes)
     for name in (name for name in columns.outcomes if gaps[name]):
-        partial = collect(frame[frame[name].isna()][[columns.id]].drop_duplicates())[columns.id]
-        areas.loc[list(partial), name] = np.nan
-        notes.append(f"Left '{name}' empty for {counted(len(partial), 'area')} with a missing or suppressed stratum.")
-    areas.index = areas.index.astype(object)
-    if len(empty := areas.index[areas[columns.population] == 0]):
-        notes.append(f"No one lives in {counted(len(empty), 'area')} ({some_of(sorted(empty))}): 0 cases are expected.")
-    return areas.sort_index().reset_index(), notes
+        lacking = collect(frame[frame[name].isna()][keys].drop_duplicates()).astype(object)
+        has_gap = pd.MultiIndex.from_frame(areas[keys]).isin(pd.MultiIndex.from_frame(lacking))
+        areas.loc[has_gap, name] = np.nan
+        where = counted(len(lacking), "area" if columns.period is None else "row")
+        notes.append(Caution(f"Left '{name}' empty for {where} with a missing or suppressed stratum."))
+    if len(empty := areas[columns.id][areas[columns.population] == 0].unique()):
+        notes.append(f"No one lives in {counted(len(empty), 'area')} ({some_of(empty)}): 0 cases are expected.")
+    without_totals(
+        RawTable(source, areas, notes=notes), TableSpec(table=source), columns.id, columns.period, drop=False
+    )
+    return areas, notes
 
 
 def stratum_labels(column: pd.Series) -> pd.Categorical:
@@ -146,10 +167,33 @@ def _check_cells(gaps: pd.Series, lowest: pd.Series, columns: Strata, source: st
             raise InputError(f"'{name}' in {source} has negative values, down to {lowest[name]:g}. Correct them.")
 
 
-def _check_strata(labels: pd.DataFrame, source: str) -> None:
-    for name, column in labels.items():
-        if column.nunique() > 1 and (sums := [label for label in column.unique() if _SUBTOTAL.fullmatch(label)]):
-            raise InputError(f"'{name}' in {source} has rows for '{sums[0]}', which count people twice. Remove them.")
+def _check_strata(
+    frame: Any, totals: pd.DataFrame, columns: Strata, source: str, collect: Callable[[Any], pd.DataFrame]
+) -> None:
+    def meet(name: str, *labels: str) -> bool:
+        rows = collect(frame[frame[name].isin(labels)][columns.keys].drop_duplicates())
+        return bool(rows.drop(columns=name).duplicated().any())
+
+    for name in columns.strata:
+        sums = totals.groupby(name, observed=True)[columns.counts].sum()
+        doubled, how = doubled_strata(sums, partial(meet, name))
+        if doubled:
+            flags = " ".join(f"--where {as_typed(f'{name}!={label}')}" for label in doubled)
+            raise InputError(
+                f"'{name}' in {source} has rows for {some_of(f'{label!r}' for label in doubled)}, which count people "
+                f"twice, as {how}. Give {flags} to leave them out."
+            )
+
+
+def _in_order(areas: pd.DataFrame, columns: Strata, source: str, notes: list[str]) -> pd.DataFrame:
+    """By id, and then in time."""
+    if columns.period is None:
+        return areas.sort_values(columns.id, ignore_index=True)
+    periods = read_periods(areas[columns.period].to_numpy(), columns.period, source, notes)
+    if len(periods) < areas[columns.period].nunique():
+        raise InputError(f"'{columns.period}' in {source} spells one period in two ways. Write each in one way.")
+    ranks = pd.factorize(areas[columns.id], sort=True)[0]
+    return areas.iloc[np.lexsort((periods.of_row, ranks))].reset_index(drop=True)
 
 
 def _named(strata: pd.MultiIndex) -> str:

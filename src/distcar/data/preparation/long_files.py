@@ -10,13 +10,16 @@ import pandas as pd
 import pyarrow as pa
 
 from distcar.data.assembly.geography import Geography
+from distcar.data.assembly.selection import read_conditions, select
 from distcar.data.assembly.study import Study
 from distcar.data.preparation.expected import Strata, stratum_labels
 from distcar.data.reading.columns import type_columns
 from distcar.data.reading.files import DAMAGE, InputFile, existing_file, open_input
+from distcar.data.reading.fill_values import fill_values
 from distcar.data.reading.marks import MISSING_ANYWHERE
 from distcar.data.reading.tables import RawTable, read_raw
 from distcar.errors import InputError
+from distcar.notes import without_columns
 from distcar.spec.base import TableSpec
 
 HEAD_BYTES = 2**20
@@ -46,6 +49,7 @@ def plain_file(spec: TableSpec, columns: Strata, *, has_rates: bool) -> PlainFil
         not path.is_file()
         or spec.missing
         or spec.zero
+        or getattr(spec, "where", None)
         or spec.encoding
         or spec.decimal == ","
         or spec.header_row not in (None, 1)
@@ -115,8 +119,8 @@ def read_plain(file: PlainFile) -> pd.DataFrame:
         frame = table.to_pandas(self_destruct=True, split_blocks=True, ignore_metadata=True)
     except (pa.ArrowException, OSError) as error:
         raise NotPlainError(str(error)) from error
-    if any(np.isinf(frame[name]).any() for name in counts):
-        raise NotPlainError("it has infinite values")
+    if any(np.isinf(frame[name]).any() or fill_values(frame[name].to_numpy(float)) for name in counts):
+        raise NotPlainError("it has infinite values or fill values")
     return _with_labels(frame, file.columns)
 
 
@@ -131,12 +135,18 @@ def tidy_strata(
     found = columns.found_in(list(raw.frame), raw.source, has_rates=has_rates)
     if len(raw.frame) == 0:
         raise InputError(f"There are no rows in {raw.source}.")
+    kept, _ = select(raw, None, read_conditions(getattr(spec, "where", []), [raw]), raw.notes)
+    raw = raw if kept.all() else raw.take(kept)
     keys = [raw.column(name, "key") for name in found.keys]
     typed = type_columns(replace(raw, frame=raw.frame.drop(columns=keys)), spec)
     nowhere = Geography(np.empty(0, dtype=object), source=raw.source)
     study = Study(nowhere, np.empty(0, dtype=int), pd.DataFrame(typed.columns), problems=typed.problems)
     frame = raw.frame[keys].assign(**{name: study.numbers(name, "count") for name in found.counts})
-    return _with_labels(frame, found), found, raw.notes + typed.notes
+    return (
+        _with_labels(frame, found),
+        found,
+        without_columns(raw.notes + typed.notes, set(raw.frame) - set(found.counts)),
+    )
 
 
 def _with_labels(frame: pd.DataFrame, columns: Strata) -> pd.DataFrame:

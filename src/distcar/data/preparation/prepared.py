@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from distcar.data.assembly.periods import read_periods
 from distcar.data.assembly.study import Study, study_from_frame
 from distcar.data.preparation.features import Encoder, choose_features
 from distcar.data.preparation.reduction import VARIANCE_KEPT, parse_groups
@@ -57,10 +58,19 @@ def drop_near_duplicates(
 
 
 def joined_to(study: Study, made: PreparedTable, source: str) -> PreparedTable:
-    """The study's table, in its order, with the columns of a table whose first is the id."""
-    notes = list(made.notes)
-    rows = join(study.ids, made.table.iloc[:, 0].to_numpy(dtype=object), study.source, source, notes)
-    table, new = as_given(study), made.table.iloc[rows, 1:].reset_index(drop=True)
+    """The study's table, in its order, with the columns of a table whose first is the id, and then any period."""
+    notes, keys = list(made.notes), 1 if study.periods is None else 2
+    areas, ids = pd.factorize(made.table.iloc[:, 0].to_numpy(dtype=object))
+    rows = join(study.geography.ids, ids, study.source, source, notes)[study.areas]
+    if study.periods is not None:
+        labels = np.concatenate([study.periods.names, made.table.iloc[:, 1].to_numpy(dtype=object)])
+        ours, theirs = np.split(read_periods(labels, study.periods.column, source, []).of_row, [len(study.periods)])
+        cells = pd.MultiIndex.from_arrays([rows, ours[study.periods.of_row]])
+        rows = pd.MultiIndex.from_arrays([areas, theirs]).get_indexer(cells)
+        if len(lacking := np.flatnonzero(rows < 0)):
+            named = some_of(f"{study.ids[row]} in {study.periods.names[study.periods.of_row[row]]}" for row in lacking)
+            raise InputError(f"{source} has no strata for {named} of {study.source}. Add them, or remove those rows.")
+    table, new = as_given(study), made.table.iloc[rows, keys:].reset_index(drop=True)
     same = [name for name in new if name in table and new[name].astype(float).equals(study.table[name])]
     return PreparedTable(_beside(table, new.drop(columns=same), study.source), (*study.notes, *notes))
 

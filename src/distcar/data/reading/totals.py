@@ -30,6 +30,7 @@ from distcar.spec.base import TableSpec
 # The first columns, and those that the job names, are enough: a total is a total in every column.
 MOST_COLUMNS = 24
 MOST_LEVELS = 3
+MOST_IN_ADVICE = 60
 # In --keep, this stands for every row that looks like a total.
 ALL_TOTALS = "totals"
 
@@ -74,8 +75,10 @@ def without_totals(
             )
         )
     if names := found.listed(list((found.doubtful | set(found.sure)) - set(sure))):
-        can_select = drop and id_column is not None and len(names) <= 5 and not re.search(",", "".join(names))
         flags = " ".join(f"--where {as_typed(f'{id_column}!={name}')}" for name in names)
+        if len(names) > 1 and "," not in "".join(names):
+            flags = f"--where {as_typed(f'{id_column}!=' + ','.join(names))}"
+        can_select = drop and id_column is not None and len(names) <= MOST_IN_ADVICE
         advice = f"Give {flags} if so" if can_select else "If so, remove them"
         raw.notes.append(
             Caution(
