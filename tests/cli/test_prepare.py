@@ -77,3 +77,34 @@ def test_components_and_pruning_keep_the_other_columns(prepare):
     assert "'twin': its correlation with 'a' is -0.99" in prepare("prune a.csv --id id --exclude y --out c.csv.gz")
     assert list(pd.read_csv("c.csv.gz")) == ["id", "y", "a", "b"]
     assert "--decimal: Should be point or comma" in prepare("prune a.csv --decimal x --out d.csv", status=2)
+
+
+def test_expected_counts_by_period_leave_the_trend_in_the_risks(prepare, tmp_path):
+    rows = [
+        f"{zone},{age},{month} 2020,100,{cases}"
+        for zone in "BA"
+        for age in "yo"
+        for month, cases in (("Feb", 3), ("Jan", 1))
+    ]
+    (tmp_path / "s.csv").write_text("\n".join(["zone,age,month,pop,cases", *rows]))
+    command = "expected s.csv --id zone --period month --strata age --population pop --outcome cases --overwrite"
+    prepare(f"{command} --out a.csv")
+    assert (tmp_path / "a.csv").read_text().splitlines()[:3] == [
+        "zone,month,pop,cases,cases_expected",
+        "A,Jan 2020,200,2,4",
+        "A,Feb 2020,200,6,4",
+    ]
+    (tmp_path / "pm.csv").write_text("zone,month,pm\nB,2020-02,>9\nA,2020-01,7\n")
+    prepare(f"{command} --join pm.csv --out b.csv")
+    assert (tmp_path / "b.csv").read_text().splitlines()[1:] == ["B,2020-02,>9,200,6,4", "A,2020-01,7,200,2,4"]
+    (tmp_path / "pm.csv").write_text("zone,month,pm\nB,2020-03,9\nA,2020-01,7\n")
+    assert "no strata for B in 2020-03" in prepare(f"{command} --join pm.csv --out b.csv", status=2)
+
+
+def test_ohios_expected_counts_are_those_derived_from_its_strata(prepare, reference_data):
+    folder = reference_data / "ohio_lung"
+    flags = "--id fips --period year --strata gender,race --population population --outcome observed"
+    prepare(f"expected {folder / 'strata.csv'} {flags} --join {folder / 'ohio.csv'} --out a.csv")
+    made = pd.read_csv("a.csv")
+    assert len(made) == 88 * 21
+    np.testing.assert_allclose(made["observed_expected"], made["expected"], rtol=1e-6)

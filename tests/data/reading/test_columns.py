@@ -1,9 +1,12 @@
+import shlex
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from distcar.data.assembly.study import study_from_frame
 from distcar.errors import InputError
+from distcar.jobs.settings import split_list
 
 NAN = np.nan
 
@@ -114,3 +117,62 @@ def test_a_data_frame_gets_the_same_types_and_is_not_changed():
     assert study.table["size"].cat.categories.tolist() == ["small", "large"]
     assert study.withheld("text").below[0] == 5
     pd.testing.assert_frame_equal(frame, before)
+
+
+@pytest.mark.parametrize(
+    ("cell", "above", "below"),
+    [
+        ("250,000+", 250_000, NAN),
+        (">250000", 250_000, NAN),
+        ("$250,000 or more", 250_000, NAN),
+        ("\u2265 250.000", 250_000, NAN),
+        ("2,500-", NAN, 2500),
+        ("<2,500", NAN, 2500),
+        ("2500 or fewer", NAN, 2500),
+        ("less than 2.5", NAN, 2.5),
+    ],
+)
+def test_top_and_bottom_codes_are_bounds(column, cell, above, below):
+    study = column([cell, "14398", "61250", "188200"])
+    assert np.isnan(study.numbers("v", "target")[0])
+    np.testing.assert_allclose([study.withheld("v").above[0], study.withheld("v").below[0]], [above, below])
+    assert study.features(["v"])["v"][0] == pytest.approx(np.fmax(above, below))
+
+
+def test_an_accountants_minus_is_still_a_minus(column):
+    for cells in (["500-", "20", "300", "900"], ["1-", "2-", "3-", "40", "50"], ["5-", "-7", "40", "50"]):
+        study = column(cells)
+        assert study.numbers("v", "target")[0] == -float(cells[0][:-1])
+        assert "Read as negative" in study.notes[0]
+    assert column(["under 65", "65+"]).table["v"].tolist() == ["under 65", "65+"]
+
+
+def test_flags_after_numbers_are_dropped_but_units_and_multipliers_are_not(column):
+    study = column(["15.1 e", "7.7E", "20.6 bp", "539(1)", "33 (12)", "4\u00b9", ": c", ": u", "F", "#"])
+    np.testing.assert_array_equal(study.numbers("v", "target"), [15.1, 7.7, 20.6, 539, 33, 4, *[NAN] * 4])
+    assert np.flatnonzero(study.withheld("v").marked).tolist() == [6, 9]
+    for cell in ("5k", "1.2M", "3 km", "2B"):
+        assert f"also '{cell}'" in column(["1", "2", "3", cell]).problems["v"]
+    assert column(["M", "F", "F"]).table["v"].tolist() == ["M", "F", "F"]
+
+
+def test_a_dash_among_counts_that_are_never_zero_may_be_zero(column):
+    assert "Give --zero=- if a dash means zero" in column(["-", "1", "4"]).notes[0]
+    assert column(["-", "1", "4"], zero="-").numbers("v", "outcome").tolist() == [0, 1, 4]
+    assert column(["-", "-"], zero="-").numbers("v", "outcome").tolist() == [0, 0]
+    for cells, flags in ((["-", "0", "4"], {}), (["-", "14398"], {}), (["-", "1", "4"], {"missing": "-"})):
+        assert "--zero" not in " ".join(column(cells, **flags).notes)
+
+
+@pytest.mark.parametrize("stray", ["n.p.", "no sales", "12,5x", "$tbc", "it's low"])
+def test_the_advice_to_list_a_mark_works_as_typed(column, stray):
+    cells = ["250", "251", "252", stray]
+    advice = column(cells).problems["v"].partition("or give ")[2].partition(" to skip")[0]
+    (word,) = shlex.split(advice)
+    study = column(cells, missing=split_list(word.removeprefix("--missing=")))
+    np.testing.assert_array_equal(study.numbers("v", "target"), [250, 251, 252, NAN])
+
+
+def test_a_listed_mark_with_thousands_is_one_mark(column):
+    study = column(["250", "7", "250,000+"], missing=split_list("250,000+"))
+    np.testing.assert_array_equal(study.numbers("v", "target"), [250, 7, NAN])

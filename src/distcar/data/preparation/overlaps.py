@@ -15,6 +15,10 @@ from distcar.data.reading.sums import NEARLY, UNLIKELY
 # Above this many labels, only neighbouring ones are tried as the parts of a sum.
 MOST_FOR_ANY_SUBSET = 10
 MOST_LABELS = 150
+OLDEST = 130
+
+# The first and last year of age.
+Band = tuple[float, float]
 
 _SUBTOTAL = re.compile(
     r"(.*[\W_])?(sub)?totals?([\W_].*)?|(all|both)([\W_](?!other|else|remaining).*)?|persons|people"
@@ -40,10 +44,10 @@ def doubled_strata(totals: pd.DataFrame, meet: Callable[[str, str], bool]) -> tu
     if named := [label for label in labels if TOTAL.fullmatch(label) or _SUBTOTAL.fullmatch(label)]:
         return named, "the labels say"
     bands = {label: band for label in labels if (band := age_band(label))}
-    pairs = [pair for pair in itertools.permutations(bands, 2) if _is_wider(bands[pair[0]], bands[pair[1]])]
+    kept = _finest_cover(bands)
     wide: dict[str, str] = {}
-    for label, other in pairs:
-        if label not in wide and meet(label, other):
+    for label, other in itertools.product([label for label in bands if label not in kept], kept):
+        if label not in wide and _overlap(bands[label], bands[other]) and meet(label, other):
             wide[label] = other
     if wide:
         return list(wide), "'{}' overlaps '{}'".format(*next(iter(wide.items())))
@@ -55,8 +59,8 @@ def doubled_strata(totals: pd.DataFrame, meet: Callable[[str, str], bool]) -> tu
     return list(wide), "'{}' is the sum of {}".format(*next(iter(wide.items()))) if wide else ""
 
 
-def age_band(label: str) -> tuple[float, float] | None:
-    """The first and last year of age in a label such as `15-19 years`, `85+`, `under 5` or `Y_GE65`."""
+def age_band(label: str) -> Band | None:
+    """From a label such as `15-19 years`, `85+`, `under 5` or `Y_GE65`."""
     text = _AROUND_AN_AGE.sub("", label.casefold()).strip()
     if found := _RANGE.fullmatch(text):
         return float(found[1]), float(found[2])
@@ -68,11 +72,21 @@ def age_band(label: str) -> tuple[float, float] | None:
     return (int(text), int(text)) if text.isdecimal() and len(text) < 4 else None
 
 
-def _is_wider(one: tuple[float, float], other: tuple[float, float]) -> bool:
-    """And overlaps it. Bands written 0-5, 5-10 share an end and no people."""
-    shared = min(one[1], other[1]) - max(one[0], other[0])
-    is_inside = one[0] <= other[0] and other[1] < one[1]
-    return (shared > 0 or (shared == 0 and is_inside)) and (one[1] - one[0], -one[0]) > (other[1] - other[0], -other[0])
+def _overlap(one: Band, other: Band) -> bool:
+    """Bands written 0-5, 5-10 share an end and no people."""
+    first, second = sorted((one, other))
+    return second[0] < first[1] or first[0] == second[0] or first[1] == second[1]
+
+
+def _finest_cover(bands: dict[str, Band]) -> list[str]:
+    """The bands to keep: those that cover most ages with no overlap, and then the narrowest."""
+    best: dict[str, tuple[float, int, list[str]]] = {}
+    for label in sorted(bands, key=bands.__getitem__):
+        years, count, chain = max(
+            (found for last, found in best.items() if not _overlap(bands[last], bands[label])), default=(0.0, 0, [])
+        )
+        best[label] = years + min(bands[label][1], OLDEST) + 1 - bands[label][0], count + 1, [*chain, label]
+    return max(best.values())[2] if best else []
 
 
 def _sums(totals: Floats) -> Iterator[tuple[int, Sequence[int]]]:

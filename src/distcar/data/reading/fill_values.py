@@ -87,4 +87,5 @@ def _is_far(code: float, rest: Floats) -> bool:
         return bool(lowest - code > max(2, 2 * (np.quantile(rest, 0.1) - lowest)))
     if (len(rest) < FEWEST_OTHERS or lowest == highest) and abs(code) < 1e19:
         return False
-    return bool(max(lowest - code, code - highest) > _gap_needed(code) * (highest - lowest))
+    # A longitude of -99 may be far from a town's, but it is of their size.
+    return bool(max(lowest - code, code - highest) > max(_gap_needed(code) * (highest - lowest), abs(code) / 4))

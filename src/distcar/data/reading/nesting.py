@@ -10,8 +10,10 @@ from distcar.arrays import Bools, Floats
 from distcar.data.reading.sums import MOST_OF_THE_TABLE
 
 FEWEST_MEMBERS = 8
-# A total may fall a little short of its members' sum, where each was estimated or rounded apart.
-AT_LEAST_THE_SUM = 0.98
+# A total may fall a little short of its members' sum, where each was estimated apart.
+AT_LEAST_THE_SUM = 0.9
+# Of the numbers from the lowest code to the highest. A series has nearly all, where FIPS codes have the odd ones.
+DENSE = 0.7
 MOST_PARENTS_AGREE = 0.8
 LONGEST_CODE = 20
 
@@ -37,10 +39,11 @@ def parents_by_code(column: np.ndarray, numbers: Sequence[Floats]) -> tuple[list
             verdicts = [outweighs(values, row, family) for row, family in judged.items() if not np.isnan(values[row])]
             if verdicts and np.mean(verdicts) >= MOST_PARENTS_AGREE:
                 return sorted(families), len(families) > 1 or not _count_up(column)
-        # One such code may just be the first of a series.
-        if not doubtful and len(judged) > 1 and all(_lie_within(values, judged) for values in numbers):
-            doubtful = sorted(families)
-    return doubtful, False
+        # A nation's rate need not lie within those of the few areas that a table has.
+        is_nation = len(families) == 1 and not column[next(iter(families))].strip("0")
+        if (len(judged) > 1 or not _count_up(column)) and all(is_nation or _lie_within(v, judged) for v in numbers):
+            doubtful += families
+    return sorted(set(doubtful)), False
 
 
 def bare_codes(column: np.ndarray) -> np.ndarray:
@@ -59,9 +62,9 @@ def outweighs(values: Floats, row: int, members: Bools | Sequence[int]) -> bool:
 
 
 def _count_up(column: np.ndarray) -> bool:
-    """Whether the codes end in 0, 1, 2 and so on without a gap, so that the first may be an area like the rest."""
+    """Whether the codes end in 0, 1, 2 and so on with few gaps, so that the first may be an area like the rest."""
     ends = {int(found[0]) for code in column if (found := re.search(r"\d{1,9}$", code))}
-    return len(ends) == len(column) == max(ends, default=0) - min(ends, default=0) + 1
+    return len(ends) == len(column) >= DENSE * (max(ends, default=0) - min(ends, default=0) + 1)
 
 
 def _lie_within(values: Floats, families: Families) -> bool:

@@ -48,13 +48,15 @@ def amounts_among(columns: Iterable[Floats]) -> list[Amount]:
     return found
 
 
-def sums_of_runs(amounts: Sequence[Amount]) -> list[int]:
-    """The rows that are the sum of those just after them, or just before."""
+def sums_of_runs(amounts: Sequence[Amount]) -> tuple[list[int], list[int]]:
+    """The rows that are the sum of those just after them, or just before: surely so, and probably so."""
     if not amounts:
-        return []
+        return [], []
     rows = len(amounts[0].values)
     backwards = [Amount(values[::-1], step) for values, step in amounts]
-    return _leading_sums(amounts) or [rows - 1 - row for row in _leading_sums(backwards)]
+    sure, likely = _leading_sums(amounts)
+    sure_last, likely_last = ([rows - 1 - row for row in found] for found in _leading_sums(backwards))
+    return sure or sure_last, likely + likely_last
 
 
 def sums_of_groups(amounts: Sequence[Amount], groups: Ints) -> tuple[list[int], list[int]]:
@@ -80,13 +82,15 @@ def sums_of_groups(amounts: Sequence[Amount], groups: Ints) -> tuple[list[int], 
             limit = UNLIKELY if (miss[close] <= step).all() else VERY_UNLIKELY
             (sure if np.log(chances).sum() < np.log(limit) else nearly).update(rows.tolist())
             sure.update(_twins(values, groups, sizes, rows))
-    sure.update(row for row, each in exact.items() if _is_beyond_chance(each, len(sizes), len(amounts)))
+    sure.update(
+        row for row, each in exact.items() if _chance_of_all(each, len(sizes), len(amounts)) < ALL_BUT_IMPOSSIBLE
+    )
     return sorted(sure), sorted(nearly - sure)
 
 
-def _is_beyond_chance(chances: list[float], tries: int, columns: int) -> bool:
-    """For a sum that holds in several of the columns."""
-    return len(chances) > 1 and tries * math.comb(columns, len(chances)) * math.prod(chances) < ALL_BUT_IMPOSSIBLE
+def _chance_of_all(chances: list[float], tries: int, columns: int) -> float:
+    """That a sum holds in so many of the columns. One column alone proves nothing."""
+    return tries * math.comb(columns, len(chances)) * math.prod(chances) if len(chances) > 1 else 1.0
 
 
 def _step(values: Floats) -> float:
@@ -97,7 +101,7 @@ def _step(values: Floats) -> float:
     return max(10.0**-MOST_DECIMALS, 1e-12 * values.sum())
 
 
-def _leading_sums(amounts: Sequence[Amount]) -> list[int]:
+def _leading_sums(amounts: Sequence[Amount]) -> tuple[list[int], list[int]]:
     rows, found = len(amounts[0].values), set[int]()
     chances: dict[tuple[int, int], list[float]] = defaultdict(list)
     for amount in amounts:
@@ -111,8 +115,9 @@ def _leading_sums(amounts: Sequence[Amount]) -> list[int]:
         by_chance = sum(np.log(min(1.0, chance * rows / len(runs))) for _, _, chance in runs)
         if len(runs) > 1 and covered >= MOST_OF_THE_TABLE * rows and by_chance < np.log(UNLIKELY):
             found.update(total for total, _, _ in runs)
-    found.update(total for (total, _), each in chances.items() if _is_beyond_chance(each, rows, len(amounts)))
-    return sorted(found)
+    alone = [(total, _chance_of_all(each, rows, len(amounts))) for (total, _), each in chances.items()]
+    found.update(total for total, chance in alone if chance < ALL_BUT_IMPOSSIBLE)
+    return sorted(found), [total for total, chance in alone if chance < UNLIKELY / 10]
 
 
 def _runs(amount: Amount) -> Iterator[tuple[int, int, float]]:

@@ -152,6 +152,9 @@ def _search(raw: RawTable, spec: TableSpec, rows: Ints, ids: np.ndarray | None) 
     for row in _nations([column[left] for column in texts.values()] + ([] if ids is None else [ids[left]])):
         if any(outweighs(values[left], row, np.arange(len(left)) != row) for values in numbers):
             sure[int(left[row])] = "their names and sizes"
+        elif left[row] in doubtful:
+            # The nation is among the rows that the codes point to, so they mean what they seem to.
+            sure |= dict.fromkeys(sorted(doubtful), "their names and codes")
         elif row in (0, len(left) - 1):
             doubtful.add(int(left[row]))
     return sure, doubtful - set(sure)
@@ -212,4 +215,5 @@ def _sums(amounts: list[Amount], groupings: list[Ints], rows: int) -> tuple[list
         if sure:
             return sure, []
         nearly += near
-    return sums_of_runs(amounts), nearly
+    sure, likely = sums_of_runs(amounts)
+    return sure, [] if sure else nearly + likely

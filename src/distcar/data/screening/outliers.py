@@ -15,7 +15,7 @@ MOST_OUTLIERS, MOST_SHARE = 3, 0.03
 # The gap to the rest, in multiples of their range. A misplaced decimal point usually makes more.
 WILD_GAP = 4.0
 # Populations are skewed, so the gap must be wide in logarithms too: this many times the interquartile range.
-WILD_LOG_GAP = 2.0
+WILD_LOG_GAP = 2.5
 # In multiples of the distance from the middle of the map to its edge. The Canaries, from Spain, are at 3.
 FAR_AWAY = 4.0
 MOST_FAR_SHARE = 0.1
