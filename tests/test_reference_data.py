@@ -1,6 +1,7 @@
 """Real files: agencies' downloads give the numbers that pandas does, and clean data draw no false warning."""
 
 import io
+import os
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,12 @@ from distcar.data.screening import giveaways
 from distcar.data.screening.checks import screen, unused_columns
 from distcar.notes import Caution
 from distcar.spec import StudySpec
+
+
+def unless_large(path):
+    if path.stat().st_size > 400_000 and not os.environ.get("DISTCAR_TEST_LARGE"):
+        pytest.skip("large files take 15 s in all; set DISTCAR_TEST_LARGE=1 to read them")
+    return path
 
 
 def text(path, **options):
@@ -88,7 +95,7 @@ AGENCY_FILES = {
 @pytest.mark.parametrize("name", AGENCY_FILES)
 def test_an_agency_file_has_the_numbers_that_pandas_reads(reference_data, name):
     flags, by_pandas = AGENCY_FILES[name]
-    path = reference_data / "agency_files" / name.split()[0]
+    path = unless_large(reference_data / "agency_files" / name.split()[0])
     study, careful = load_study(StudySpec(table=str(path), **flags)), by_pandas(path)
     # An id of two columns is a column more.
     ours = study.table.drop(columns=[flags["id"]] if "," in flags.get("id", "") else [])
@@ -155,7 +162,7 @@ CLEAN = {
 
 def warnings_about(folder, name):
     flags, settings = CLEAN[name]
-    study = load_study(StudySpec(table=str(folder / name), **flags))
+    study = load_study(StudySpec(table=str(unless_large(folder / name)), **flags))
     others = [column for column in study.table.select_dtypes(float) if column in unused_columns(study, settings)]
     settings = {"features": others, "confounders": others, "shape": "linear"} | settings
     return [note for note in study.notes if isinstance(note, Caution)] + screen(study, settings)

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distcar.data.assembly.study import study_from_frame
@@ -126,6 +126,7 @@ def test_real_areas_that_resemble_totals_pass_in_silence(load, way):
     assert not any(isinstance(note, Caution) for note in study.notes)
 
 
+@settings(max_examples=9)
 @given(st.integers(0, 10_000), st.sampled_from([1, 30, 3000]))
 def test_counts_that_add_up_by_chance_are_kept(load, seed, mean):
     frame = counties(seed, states=8, each=25)

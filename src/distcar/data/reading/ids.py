@@ -42,7 +42,9 @@ class Match(NamedTuple):
 
 
 def as_ids(column: pd.Series) -> Ids:
-    return np.array([tidy_label(cell or "") for cell in as_cells(column).to_pylist()], dtype=object)
+    coded = as_cells(column).fill_null("").dictionary_encode()
+    labels = np.array([tidy_label(cell) for cell in coded.dictionary.to_pylist()], dtype=object)
+    return labels[coded.indices.to_numpy()]
 
 
 def row_numbers(count: int) -> Ids:

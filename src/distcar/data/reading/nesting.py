@@ -5,6 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from distcar.arrays import Bools, Floats
 from distcar.data.reading.sums import MOST_OF_THE_TABLE
@@ -17,7 +19,7 @@ DENSE = 0.7
 MOST_PARENTS_AGREE = 0.8
 LONGEST_CODE = 20
 
-_SUMMARY_LEVEL = re.compile(r"^\d{3}[0-9A-Z]{4}US")
+_BEFORE_A_CODE = r"^(\d{3}[0-9A-Z]{4}US|.*,)"
 
 # Each parent's row, and the rows whose codes it holds.
 Families = dict[int, list[int]]
@@ -48,7 +50,8 @@ def parents_by_code(column: np.ndarray, numbers: Sequence[Floats]) -> tuple[list
 
 def bare_codes(column: np.ndarray) -> np.ndarray:
     """Without a Census summary level or a Eurostat unit, and with the zero that a spreadsheet strips."""
-    codes = [_SUMMARY_LEVEL.sub("", code).rpartition(",")[2][:LONGEST_CODE] for code in column]
+    cells = pc.replace_substring_regex(pa.array(column, pa.large_string()), _BEFORE_A_CODE, "")
+    codes = pc.utf8_slice_codeunits(cells, 0, LONGEST_CODE).to_numpy(zero_copy_only=False).tolist()
     lengths = {len(code) for code in codes if code != "0"}
     if lengths and min(lengths) >= max(4, max(lengths) - 1) and all(map(str.isdecimal, codes)):
         codes = [code.zfill(max(lengths)) for code in codes]
@@ -82,17 +85,22 @@ def _ways_of_nesting(column: np.ndarray) -> Iterator[Families]:
 
 
 def _ending_in_zeros(codes: np.ndarray, zeros: int) -> Families:
-    ends = [row for row, code in enumerate(codes) if code.endswith("0" * zeros)]
-    if not ends or len(ends) > len(codes) / 3:
-        return {}
-    by_stem = defaultdict(list)
-    for row, code in enumerate(codes):
-        by_stem[code[:-zeros]].append(row)
+    cells = pa.array(codes, pa.large_string())
+    ends = np.flatnonzero(pc.ends_with(cells, "0" * zeros).to_numpy(zero_copy_only=False))
     # Serial numbers come to 1000 by way of 999.
-    if sum(code.endswith("9" * zeros) for code in codes) >= max(1, (len(ends) - 1) / 2):
+    is_serial = pc.sum(pc.ends_with(cells, "9" * zeros)).as_py() >= max(1, (len(ends) - 1) / 2)
+    if not 0 < len(ends) <= len(codes) / 3 or is_serial:
         return {}
-    families = {row: by_stem[codes[row][:-zeros]] for row in ends if len(by_stem[codes[row][:-zeros]]) > 1}
-    return families
+    stems = pc.utf8_slice_codeunits(cells, 0, -zeros).dictionary_encode().indices.to_numpy()
+    order, stops = np.argsort(stems, kind="stable"), np.cumsum(sizes := np.bincount(stems))
+    ends = ends[sizes[stems[ends]] > 1]
+    # Where many rows repeat a code, the codes are not those of areas.
+    if len(np.unique(stems[ends])) < len(ends):
+        return {}
+    return {
+        int(row): order[stops[stem] - sizes[stem] : stops[stem]].tolist()
+        for row, stem in zip(ends, stems[ends], strict=True)
+    }
 
 
 def _beginning_others(codes: np.ndarray, given: np.ndarray) -> Families:

@@ -76,5 +76,7 @@ def _power(counts: Floats, sizes: Floats) -> tuple[float, float]:
         fitted *= counts.sum() / fitted.sum()
         centred = x - fitted @ x / fitted.sum()
         information = max(fitted @ centred**2, 1e-12)
-        power += float(np.clip((counts - fitted) @ centred / information, -1, 1))
+        power += (step := float(np.clip((counts - fitted) @ centred / information, -1, 1)))
+        if abs(step) < 1e-7:
+            break
     return power, float(np.linalg.norm((counts - fitted) * centred) / information)
