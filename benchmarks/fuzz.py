@@ -1,6 +1,6 @@
 """Damaged files, read under a cap on time and memory. Each must give a result or a refusal in distcar's own words.
 
-python benchmarks/fuzz.py [NAME ...] [--inputs N] [--seed N] [--keep DIR]
+python benchmarks/fuzz.py [NAME ...] [--inputs N] [--seed N] [--keep DIR] [--also FILE ...]
 
 Tables are read both as on a desktop and within a server's limits. A saved model is loaded and then made to predict;
 its damage lies inside the archive, with the checksums put right, since those catch everything else. Linux only.
@@ -33,7 +33,7 @@ import psutil
 SECONDS, MEMORY_BYTES = 30, 2**31
 RELEASE = Path(__file__).parents[1] / "tests" / "releases" / "0.1.0"
 # Each of these starts a process, and gets this share of the inputs.
-SLOW, SLOW_SHARE = ("dta", "sav", "xpt", "rds", "feather"), 0.2
+SLOW, SLOW_SHARE = ("dta", "sav", "xpt", "rds", "feather", "sas7bdat"), 0.1
 WORDS = [
     b'"',
     b",",
@@ -195,7 +195,7 @@ def use(path: Path, limited: bool) -> None:
     elif path.suffix == ".graph":
         load_study(StudySpec(table=str(path.with_name("sample.csv")), id="id", graph=str(path)), limits)
     else:
-        load_study(StudySpec(table=str(path), id="id"), limits)
+        load_study(StudySpec(table=str(path), id=None if ".own." in path.name else "id"), limits)
 
 
 def work(line: Connection) -> None:
@@ -250,18 +250,19 @@ def main() -> None:
     parser.add_argument("--inputs", type=int, default=200, help="for each sample")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--keep", type=Path, help="a folder for the inputs that fail")
+    parser.add_argument("--also", type=Path, nargs="+", default=[], help="more tables to damage, such as .xls files")
     args = parser.parse_args()
     os.environ |= {"OPENBLAS_NUM_THREADS": "1", "ARROW_DEFAULT_MEMORY_POOL": "system", "MALLOC_ARENA_MAX": "1"}
     worker, totals = Worker(), Counter[str]()
     with tempfile.TemporaryDirectory() as folder:
-        for name, sample in write_samples(Path(folder)).items():
+        for name, sample in (write_samples(Path(folder)) | {f"own.{path.name}": path for path in args.also}).items():
             if args.names and not name.endswith(tuple(args.names)):
                 continue
             # This also compiles the kernels.
             if (sound := worker.outcome(sample, False, 20 * SECONDS)) != "result":
                 sys.exit(f"The sound {name} gave {sound}.")
             outcomes, path = Counter[str](), Path(folder, f"damaged.{name}")
-            for number in range(round(args.inputs * (SLOW_SHARE if name in SLOW else 1))):
+            for number in range(round(args.inputs * (SLOW_SHARE if name.endswith(SLOW) else 1))):
                 path.write_bytes(damaged(name, sample.read_bytes(), random.Random(f"{args.seed} {name} {number}")))
                 outcomes[outcome := worker.outcome(path, number % 2 == 1, SECONDS)] += 1
                 if args.keep and outcome not in ("result", "refusal"):

@@ -4,8 +4,9 @@ import pytest
 
 from distcar import InputError
 from distcar.data.assembly.study import study_from_frame
-from distcar.jobs.cost import GIB, estimate_cost
+from distcar.jobs.cost import GIB, START_SECONDS, estimate_cost
 from distcar.jobs.runner import prepare
+from distcar.models.predict.registry import model_class
 from distcar.spec import parse_spec
 
 PREDICT = {"kind": "predict", "table": "", "target": "y", "features": ["a"], "model": "car-forest"}
@@ -43,3 +44,20 @@ def test_a_job_too_large_is_refused_before_it_is_planned(tmp_path, monkeypatch):
     spec = parse_spec(PREDICT | {"table": str(tmp_path / "areas.csv"), "trees": 10**6})
     with pytest.raises(InputError, match=r"1,000 areas of areas\.csv would need about .* there is 2\.0 GiB"):
         prepare(spec, memory_bytes=2 * GIB)
+
+
+@pytest.mark.parametrize(("model", "least", "most"), [("forest", 1.3, 2), ("tprs", 2.5, 3.5)])
+def test_the_refits_that_check_a_models_limits_are_counted(model, least, most, monkeypatch):
+    checked = cost(PREDICT | {"model": model}, areas=3000).seconds - START_SECONDS
+    monkeypatch.setattr(model_class(model), "limits_from_held_out", False)
+    assert least < checked / (cost(PREDICT | {"model": model}, areas=3000).seconds - START_SECONDS) < most
+
+
+def test_a_panel_costs_by_its_areas_and_periods_though_few_have_rows():
+    def panel(periods):
+        table = frame(1000).assign(year=1900 + np.arange(1000) * periods // 1000)
+        spec = parse_spec(ERF | {"id": "group", "period": "year"})
+        return estimate_cost(spec, study_from_frame(table, id="group", period="year"))
+
+    full, sparse = panel(5), panel(100)
+    assert cost(ERF).seconds < full.seconds < sparse.seconds / 5 and full.memory_bytes < sparse.memory_bytes

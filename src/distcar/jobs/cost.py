@@ -34,6 +34,8 @@ BYTES_PER_NODE = 14
 FITS_PER_1000_DRAWS = 60
 USUAL_ROUNDS = 7
 FITS_AT_ONCE = 3
+# One spatial model of a panel, for each area and period. `additive` has no effect for each of those.
+SECONDS_PER_CELL, SECONDS_PER_ADDITIVE_CELL = 7e-4, 2e-4
 DEFAULT_TREES, DEFAULT_AUTO_TREES, DEFAULT_MIN_NODE, DEFAULT_ITERATIONS = 1000, 300, 5, 10
 
 # What one fit of a model is worth, in plain forests and in spatial models, with any cross-validation of its own.
@@ -87,10 +89,11 @@ def machine_memory() -> int:
 
 def check_memory(cost: Cost, study: "Study", memory_bytes: int) -> None:
     if cost.memory_bytes > memory_bytes:
+        rows = "areas" if study.periods is None else "rows"
         raise InputError(
-            f"This job on the {len(study.ids):,} areas of {study.source} would need about "
+            f"This job on the {len(study.ids):,} {rows} of {study.source} would need about "
             f"{cost.memory_bytes / GIB:,.1f} GiB of memory, and there is {memory_bytes / GIB:,.1f} GiB. "
-            "Use fewer areas, columns, trees, neighbours or outcomes, or a larger machine."
+            "Use fewer areas, periods, columns, trees, neighbours or outcomes, or a larger machine."
         )
 
 
@@ -105,10 +108,25 @@ def _prediction(spec: PredictSpec | CompareSpec, study: "Study") -> tuple[float,
         models, targets = [] if spec.from_model else [spec.model], max(len(spec.target), 1)
         fits = targets * (_tuning_fits(spec, spec.folds or 10) + 2 * spec.explain)
     costs = [_one_fit(model, spec, areas, width) for model in models]
-    memory = _areas_bytes(areas, width) + max((held for _, held in costs), default=0)
+    checks = (
+        0.0 if isinstance(spec, CompareSpec) else targets * sum(_checks(model, spec, areas, width) for model in models)
+    )
+    memory = _study_bytes(study, width) + max((held for _, held in costs), default=0)
     memory *= 1 if fits == 1 else FITS_AT_ONCE
     memory += _graph_bytes(study, spec.neighbours) + targets * areas * BYTES_PER_RESULT_ROW
-    return fits * sum(seconds + 1e-6 * areas * width for seconds, _ in costs), memory
+    return checks + fits * sum(seconds + 1e-6 * areas * width for seconds, _ in costs), memory
+
+
+def _checks(model: str, spec: ModellingSpec, areas: int, width: int) -> float:
+    """The seconds of the refits, with fewer trees, that test limits made from a model's own errors."""
+    # Imported here, so that other kinds of job do not load the predictors.
+    from distcar.evaluation.cross_validation import CHECK_TREES, check_fold_count
+    from distcar.models.predict.registry import model_class
+
+    if not model_class(model).limits_from_held_out:
+        return 0.0
+    thinned = spec.model_copy(update={"trees": [min(max(spec.trees or [DEFAULT_TREES]), CHECK_TREES)]})
+    return (check_fold_count(areas) - 1) * _one_fit(model, thinned, areas, width)[0]
 
 
 def _tuning_fits(spec: ModellingSpec, folds: int) -> float:
@@ -145,7 +163,7 @@ def _one_fit(model: str, spec: ModellingSpec, areas: int, width: int) -> tuple[f
 def _erf(spec: ErfSpec, study: "Study") -> tuple[float, float]:
     areas, width = len(study.ids), _width(study, [*spec.confounders, *spec.linear])
     forest = spec.trees * _tree_seconds(areas, width / 2) if spec.confounders else 0.0
-    spatial = _spatial_seconds(areas)
+    spatial = _outcome_seconds(spec, study)
     each = {
         "glmm": 2 * spatial,
         "one-pass": 1.3 * forest + 2 * spatial,
@@ -156,7 +174,7 @@ def _erf(spec: ErfSpec, study: "Study") -> tuple[float, float]:
     questions = len(spec.outcome) * (1 if spec.joint else len(spec.exposure)) * len(spec.shape)
     fits = questions * len(spec.method)
     # Posterior samples of each area: a few copies of one for every ten trees.
-    memory: float = min(fits, FITS_AT_ONCE) * (_areas_bytes(areas, width) + 3 * spec.trees * areas)
+    memory: float = min(fits, FITS_AT_ONCE) * (_study_bytes(study, width) + 3 * spec.trees * areas)
     memory += fits * areas * BYTES_PER_RESULT_ROW + _graph_bytes(study, [spec.neighbours or 0])
     memory += sampled_bytes + min(fits, FITS_AT_ONCE) * _draws_bytes(areas) * bool(spec.region or spec.counterfactual)
     return questions * sum(each[method] + sampling for method in spec.method), memory
@@ -165,10 +183,10 @@ def _erf(spec: ErfSpec, study: "Study") -> tuple[float, float]:
 def _estimate(spec: EstimateSpec, study: "Study") -> tuple[float, float]:
     areas, width, fits = len(study.ids), _width(study, spec.covariates), len(spec.outcome)
     sampling, sampled_bytes = _sampling(spec, areas)
-    seconds = (3 + 2 * bool(spec.region)) * _spatial_seconds(areas) + sampling
+    seconds = (3 + 2 * bool(spec.region)) * _outcome_seconds(spec, study) + sampling
     if spec.model == "car-forest":
-        seconds += 2 * (1.5 * spec.trees * _tree_seconds(areas, width / 2) + _spatial_seconds(areas))
-    memory = min(fits, FITS_AT_ONCE) * (_areas_bytes(areas, width) + _draws_bytes(areas)) + sampled_bytes
+        seconds += 2 * (1.5 * spec.trees * _tree_seconds(areas, width / 2) + _outcome_seconds(spec, study))
+    memory = min(fits, FITS_AT_ONCE) * (_study_bytes(study, width) + _draws_bytes(areas)) + sampled_bytes
     return fits * seconds, memory + fits * areas * BYTES_PER_RESULT_ROW + _graph_bytes(study, [spec.neighbours or 0])
 
 
@@ -185,8 +203,22 @@ def _draws_bytes(areas: int) -> int:
     return 20 * areas * draws_for(areas)
 
 
-def _areas_bytes(areas: int, width: int) -> int:
-    return areas * (BYTES_PER_CELL * width + BYTES_PER_AREA) + 24 * width**2
+def _study_bytes(study: "Study", width: int) -> int:
+    periods = 1 if study.periods is None else len(study.periods)
+    return len(study.ids) * BYTES_PER_CELL * width + _cells(study) * BYTES_PER_AREA + 24 * (width**2 + periods**2)
+
+
+def _cells(study: "Study") -> int:
+    """A panel's effects span every area and period, whether or not it has a row."""
+    return len(study.geography) * (1 if study.periods is None else len(study.periods))
+
+
+def _outcome_seconds(spec: OutcomeSpec, study: "Study") -> float:
+    """One spatial model in `estimate` or `erf`."""
+    if study.periods is None:
+        return _spatial_seconds(len(study.ids))
+    each = SECONDS_PER_ADDITIVE_CELL if spec.space_time == "additive" else SECONDS_PER_CELL
+    return _spatial_seconds(len(study.geography)) + each * _cells(study)
 
 
 def _width(study: "Study", names: list[str]) -> int:
@@ -207,8 +239,8 @@ def _spatial_seconds(areas: int) -> float:
 def _graph_bytes(study: "Study", neighbours: list[int]) -> float:
     """The links, and what they fill in of the factor."""
     links = (
-        len(study.ids) * max(neighbours, default=0)
+        len(study.geography) * max(neighbours, default=0)
         if study.geography.graph is None
         else study.geography.graph.adjacency.nnz
     )
-    return 200 * min(links, len(study.ids) ** 2)
+    return 200 * min(links, len(study.geography) ** 2)

@@ -98,7 +98,7 @@ def test_a_reader_that_fails_in_any_way_is_a_refusal(monkeypatch, tmp_path, read
     (tmp_path / f"{reader.__name__}_reader.py").write_text(source)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")]))
-    monkeypatch.setattr(apart, "SECONDS_TO_START", 0.5 if reader is hang else 60)
+    monkeypatch.setattr(apart, "SECONDS_TO_START", 0.05 if reader is hang else 60)
     function = getattr(importlib.import_module(f"{reader.__name__}_reader"), reader.__name__)
     with pytest.raises(InputError, match=message):
         apart.read_apart(function, InputFile("a.sav", b"$FL2", "", ReadingLimits(unpacked_bytes=2**20)))

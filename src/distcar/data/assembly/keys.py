@@ -147,7 +147,8 @@ def _holders(frame: pd.DataFrame, ids: Ids) -> list[Key]:
         return count, bool(_CODE_NAME.search(fold(columns[0])))
 
     found: dict[bytes, tuple[int, Key]] = {}
-    for columns in sorted(_candidates(frame), key=hits, reverse=True)[:MOST_COMPARED]:
+    ranked = sorted(((hits(columns), columns) for columns in _candidates(frame)), key=lambda one: one[0], reverse=True)
+    for columns in (columns for (count, _), columns in ranked[:MOST_COMPARED] if 2 * count >= ranked[0][0][0]):
         rows = _matches(ids, key := _key_of(frame, columns))
         if 2 * (count := int((rows >= 0).sum())) > max(min(len(ids), len(pd.unique(key.ids))), min(len(ids), 4) - 1):
             found.setdefault(rows.tobytes(), (count, key))

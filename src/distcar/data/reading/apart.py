@@ -15,9 +15,11 @@ from distcar.errors import InputError
 
 T = TypeVar("T")
 
-# Far more than a sound file takes: the slowest of these readers gets through about 5 MB in a second.
-SECONDS_TO_START = 20
-BYTES_PER_SECOND = 200_000
+# Far more CPU time than a sound file takes: the slowest of these readers gets through about 1 MB in a second.
+SECONDS_TO_START = 10
+BYTES_PER_SECOND = 100_000
+# A busy machine may take this many times as long.
+PATIENCE = 10
 # Room for the libraries, and for the copies that reading makes of a table.
 SPARE_BYTES = 2**29
 COPIES = 4
@@ -31,19 +33,20 @@ def read_apart(reader: Callable[..., T], file: InputFile, *more: Any) -> T:
     import psutil
 
     room = psutil.virtual_memory().available if file.limits is None else COPIES * file.limits.unpacked_bytes
+    seconds = SECONDS_TO_START + len(file.content) / BYTES_PER_SECOND
     try:
         child = subprocess.run(
             [sys.executable, "-P", "-m", __name__],
-            input=pickle.dumps((reader, (file, *more), room + SPARE_BYTES)),
+            input=pickle.dumps((reader, (file, *more), room + SPARE_BYTES, seconds)),
             capture_output=True,
             env=os.environ | _ENVIRONMENT,
-            timeout=SECONDS_TO_START + len(file.content) / BYTES_PER_SECOND,
+            timeout=PATIENCE * seconds,
             check=False,
         )
     except subprocess.TimeoutExpired:
         raise file.unreadable("reading it did not end") from None
     if child.returncode != 0:
-        raise file.unreadable("its reader stopped")
+        raise file.unreadable("its reader stopped, or had to be stopped")
     result = pickle.loads(child.stdout)
     if isinstance(result, InputError):
         raise result
@@ -54,15 +57,20 @@ def _serve() -> None:
     # A library may print, and must not do so into the answer.
     answer = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
-    reader, (file, *more), room = pickle.load(sys.stdin.buffer)
+    reader, (file, *more), room, seconds = pickle.load(sys.stdin.buffer)
     if sys.platform == "linux":
         import resource
 
         import psutil
 
-        cap, hard = psutil.Process().memory_info().vms + room, resource.getrlimit(resource.RLIMIT_AS)[1]
-        resource.setrlimit(resource.RLIMIT_AS, (cap if hard < 0 else min(cap, hard), hard))
-        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        memory = psutil.Process().memory_info().vms + room
+        for kind, cap in {
+            resource.RLIMIT_AS: memory,
+            resource.RLIMIT_CPU: int(seconds) + 1,
+            resource.RLIMIT_CORE: 0,
+        }.items():
+            hard = resource.getrlimit(kind)[1]
+            resource.setrlimit(kind, (cap if hard < 0 else min(cap, hard), hard))
     try:
         result = pickle.dumps(reader(file, *more))
     except InputError as error:

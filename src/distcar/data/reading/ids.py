@@ -31,6 +31,7 @@ _WRAPPINGS = tuple(
     )
 )
 
+LONGEST_WRAPPED = 200
 DROP_UNMATCHED = "To leave their rows out, give --unmatched drop."
 
 
@@ -76,7 +77,7 @@ def loose_key(name: str) -> str:
 
 def bare_code(name: str) -> str:
     """An id without what agencies put around it, as in 0500000US01001."""
-    for wrapping in _WRAPPINGS:
+    for wrapping in () if name.isdecimal() or len(name) > LONGEST_WRAPPED else _WRAPPINGS:
         if found := wrapping.fullmatch(name):
             return loose_key("".join(found.groups("")))
     return loose_key(name)
