@@ -63,8 +63,8 @@ def _each_fold(recipe: Recipe, sample: Sample, folds: Sequence[Ints], compute: C
 
 
 def _predict_fold(recipe: Recipe, sample: Sample, rows: Ints, compute: Compute) -> pd.DataFrame:
-    model = recipe.fit(sample.hiding(rows), compute)
-    return model.predict_sample(sample.to_predict(rows), compute).beside(sample.ids[rows], sample.target[rows])
+    model = recipe.fit(sample.hiding(rows, onward=recipe.cv == "forecast"), compute)
+    return sample.take(rows).beside(model.predict_sample(sample.to_predict(rows), compute))
 
 
 def _predict_fold_inline(recipe: Recipe, sample: Sample, rows: Ints) -> pd.DataFrame:

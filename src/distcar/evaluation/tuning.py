@@ -5,7 +5,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from distcar.models.predict.sample import Sample
 Search = Literal["halving", "exhaustive"]
 
 # Settings that say what the data are, or are applied before the candidates part ways.
-NOT_TUNED = ("id", "coords", "crs", "graph", "region", "pca", "max_correlation", "log", "level")
+NOT_TUNED = ("id", "coords", "crs", "graph", "region", "period", "pca", "max_correlation", "log", "level")
 MOST_CANDIDATES = 5_000
 # One run in this many survives a rung.
 CULL = 4
@@ -70,7 +70,7 @@ class Recipe:
             raise InputError(f"'{fixed[0]}' cannot be tuned: set it on the model, and compare the models.")
         if not 0 < (size := math.prod(map(len, self.grid.values()))) <= MOST_CANDIDATES:
             raise InputError(f"A tuning grid must have from 1 to {MOST_CANDIDATES:,} settings; this has {size:,}.")
-        if self.search not in ("halving", "exhaustive") or self.cv not in ("random", "spatial") or self.folds < 2:
+        if self.search not in ("halving", "exhaustive") or self.cv not in get_args(Scheme) or self.folds < 2:
             raise InputError(
                 "Tuning needs a search of halving or exhaustive, cv random or spatial, and 2 or more folds."
             )
@@ -180,7 +180,8 @@ class _Scorer:
     def _run(self, work: list[tuple[list[int], int]], rung: Rung) -> dict[tuple[int, int, int | None], float]:
         fresh = sorted({fold for _, fold in work} - set(self.encoded))
         sample = Shared(self.sample)
-        encoded = self.compute.map("car", encode_fold, [(self.recipe.model, sample, self.folds[f]) for f in fresh])
+        model, onward = self.recipe.model, self.recipe.cv == "forecast"
+        encoded = self.compute.map("car", encode_fold, [(model, sample, self.folds[f], onward) for f in fresh])
         self.encoded.update(zip(fresh, map(Shared, encoded), strict=True))
 
         tasks = (([thinned(self.candidates[i], rung.trees) for i in family], self.encoded[f]) for family, f in work)

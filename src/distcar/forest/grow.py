@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from distcar import tally
 from distcar.archive import storable
@@ -12,7 +13,7 @@ from distcar.arrays import Floats, Ints
 from distcar.forest.bins import Binned
 from distcar.forest.bootstrap import Bootstrap
 from distcar.forest.chance import forest_key
-from distcar.forest.kernel import Kept, Sums, Tree, grow_trees
+from distcar.forest.kernel import Kept, Sums, Tree, draw_samples, grow_trees
 from distcar.forest.search import Scratch
 from distcar.forest.trees import ROWS_ABREAST, Trees
 
@@ -53,6 +54,33 @@ class Ensemble:
         if self.trees is None:
             raise ValueError("This forest did not keep its trees; grow it with keep_trees=True.")
         return self.trees.total(rows) / self.n_trees
+
+
+@storable("forest.bags")
+@dataclass(frozen=True, eq=False)
+class Bags:
+    """Which of the sorted `groups` each tree drew: a row of packed bits for each tree."""
+
+    groups: Ints
+    drawn: NDArray[np.uint8]
+
+    @classmethod
+    def of(cls, groups: Ints, seed: tuple[int, ...], trees: int) -> "Bags":
+        """Of the forest that `grow` gives for these groups and this seed, with no weights."""
+        labels, first = np.unique(groups, return_index=True)
+        counts, order = np.empty((trees, len(labels)), np.uint32), np.argsort(np.argsort(first))
+        draw_samples(forest_key(seed), np.arange(len(labels), dtype=np.uint32), np.empty(0, np.uint32), counts)
+        return cls(labels, np.packbits(counts[:, order] > 0, axis=1))
+
+    def out_of_bag(self, forest: Ensemble, rows: Binned, groups: Ints) -> Floats:
+        """Each row as predicted by the trees that did not draw its group, or by all if every tree did."""
+        assert forest.trees is not None
+        place, is_new = np.searchsorted(self.groups[:-1], groups), ~np.isin(groups, self.groups)
+        total, count, everyone = np.zeros((3, len(groups)))
+        for tree, drawn in zip(forest.trees.each(), self.drawn, strict=True):
+            unseen, answers = is_new | (np.unpackbits(drawn)[place] == 0), tree.total(rows)
+            total, count, everyone = total + unseen * answers, count + unseen, everyone + answers
+        return np.where(count > 0, total / np.maximum(count, 1), everyone / forest.n_trees)
 
 
 def merge(ensembles: Iterable[Ensemble]) -> Ensemble:

@@ -113,6 +113,13 @@ def grow_trees(
     return nodes_kept, leaves_kept
 
 
+@entry
+def draw_samples(key: np.uint64, eligible: Ints, leaders: Ints, counts: Ints) -> None:
+    """Fill row t of `counts` with the sample that `grow_trees` draws for tree t."""
+    for number in range(len(counts)):
+        bootstrap(derive(derive(key, number), 0), eligible, leaders, counts[number])
+
+
 @step
 def _take_sample(features: int, response: Floats, weights: Floats, tree: Tree, sample: Bootstrap) -> tuple[int, int]:
     """List the rows in the bag and those out of it, and count each. A drawn row of weight 0 is in neither."""

@@ -5,7 +5,7 @@ its code for the feature is at most the cut, and otherwise to the node after the
 a cut that no code exceeds.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -67,6 +67,15 @@ class Trees:
         fields = np.empty(nodes, np.int16), np.empty(nodes, np.uint16), np.empty((nodes + 1) // 2)
         _write_tree(links, answers, np.empty(nodes, np.uint32), *fields)
         return cls(n_features, *fields)
+
+    def each(self) -> Iterator["Trees"]:
+        """The trees one by one. A tree ends where it first has more leaves than splits."""
+        surplus = np.maximum.accumulate(np.cumsum(np.where(self.feature == LEAF, 1, -1)))
+        start = leaf = 0
+        for end in 1 + np.searchsorted(surplus, 1 + np.arange(surplus[-1])):
+            leaves = self.leaves[leaf : leaf + (end - start + 1) // 2]
+            yield Trees(self.n_features, self.feature[start:end], self.cut[start:end], leaves)
+            start, leaf = end, leaf + len(leaves)
 
     def total(self, rows: Binned) -> Floats:
         """The sum of the trees' predictions."""

@@ -9,6 +9,7 @@ import pandas as pd
 from distcar.arrays import Ints
 from distcar.compute import Compute
 from distcar.data.assembly.study import Study
+from distcar.data.names import counted
 from distcar.errors import FitError, InputError
 from distcar.evaluation.cross_validation import cross_predict
 from distcar.evaluation.scores import coverage_caution, gap_to_best, score_by
@@ -22,13 +23,14 @@ from distcar.jobs.modelling import (
     settings_notes,
 )
 from distcar.jobs.result import Result
-from distcar.models.predict.folds import check_folds, make_folds, random_holdout
+from distcar.models.predict.folds import Scheme, check_folds, default_scheme, make_folds, random_holdout
 from distcar.models.predict.sample import Sample
 from distcar.spec import CompareSpec
 from distcar.spec.outcome import refuse_repeats
 
 FOLDS = 5
 QUICK_MODELS = ("linear", "car", "forest", "car-forest", "lag-forest")
+PANEL_MODELS = ("auto", "car", "car-forest")
 
 
 @dataclass(frozen=True)
@@ -50,14 +52,18 @@ def plan(spec: CompareSpec, study: Study) -> ComparePlan:
     whole = areas.with_target(study.numbers(target, "target"), target)
     sample = whole.observed()
     if len(sample) < len(whole):
-        notes.append(f"{len(whole) - len(sample):,} areas have no {target}, so they are neither fitted nor scored.")
+        unit = "areas" if whole.periods is None else "rows"
+        notes.append(f"{len(whole) - len(sample):,} {unit} have no {target}, so they are neither fitted nor scored.")
     group = study.column(spec.group, "group") if spec.group else study.region
     groups = study.table[group].to_numpy()[whole.known] if group else None
+    if group and group == study.period and sample.periods is not None:
+        groups = sample.periods.names[sample.periods.of_row]
 
     sample.check_target(spec.log)
-    repeats = _split(spec, sample)
-    smallest = sample.hiding(max((rows for folds in repeats for rows in folds), key=len))
-    recipes, skipped = _recipes(spec, study, smallest)
+    scheme = spec.cv or ("random" if spec.holdout else default_scheme(whole))
+    repeats = _split(spec, sample, scheme)
+    largest = repeats[0][0] if scheme == "forecast" else max((rows for folds in repeats for rows in folds), key=len)
+    recipes, skipped = _recipes(spec, study, sample.hiding(largest, onward=scheme == "forecast"), scheme)
     notes += [*skipped, *settings_notes(spec, recipes, sample)]
     if is_given(spec, "inner_folds") and not any(recipe.cross_validates for recipe in recipes):
         notes.append("--inner-folds had no effect: nothing is tuned.")
@@ -68,28 +74,30 @@ def plan(spec: CompareSpec, study: Study) -> ComparePlan:
         "models": [recipe.model.name for recipe in recipes],
     }
     if spec.holdout is None:
-        resolved |= {"folds": spec.folds or FOLDS, "cv": spec.cv or "random"}
+        resolved |= {"folds": spec.folds or FOLDS, "cv": scheme}
     spec = spec.model_copy(update=resolved | resolved_settings(spec, recipes, sample))
     return ComparePlan(spec, recipes, sample, repeats, groups, notes)
 
 
-def _split(spec: CompareSpec, sample: Sample) -> list[list[Ints]]:
+def _split(spec: CompareSpec, sample: Sample, scheme: Scheme) -> list[list[Ints]]:
     if spec.holdout is not None:
-        if spec.folds is not None or spec.cv == "spatial":
+        if spec.folds is not None or scheme != "random":
             raise InputError(
                 "--holdout makes random splits in place of folds. Leave out either it, or --folds and --cv."
             )
         return [[random_holdout(sample, spec.holdout, spec.seed, repeat)] for repeat in range(spec.repeats)]
-    count, scheme = spec.folds or FOLDS, spec.cv or "random"
+    if scheme == "forecast" and spec.repeats > 1:
+        raise InputError("Forecasts of the latest periods are the same each time. Leave out --repeats, or change --cv.")
+    count = spec.folds or FOLDS
     check_folds(sample, count, scheme)
     return [make_folds(sample, count, scheme, spec.seed, repeat) for repeat in range(spec.repeats)]
 
 
-def _recipes(spec: CompareSpec, study: Study, training: Sample) -> tuple[list[Recipe], list[str]]:
+def _recipes(spec: CompareSpec, study: Study, training: Sample, scheme: Scheme) -> tuple[list[Recipe], list[str]]:
     """A model that was asked for must suit the data; a default one that does not is passed over with a note."""
     recipes, reasons = [], {}
-    for name in spec.models or QUICK_MODELS:
-        recipe = make_recipe(name, spec, study, spec.inner_folds)
+    for name in spec.models or (QUICK_MODELS if study.periods is None else PANEL_MODELS):
+        recipe = make_recipe(name, spec, study, spec.inner_folds, scheme)
         if recipe.model.cross_validates and is_given(spec, "inner_folds"):
             recipe.model.set_params(folds=spec.inner_folds)
         try:
@@ -117,17 +125,19 @@ def run(plan: ComparePlan, compute: Compute) -> Result:
 
     by_repeat = score_by(held_out, ["model", "repeat"]).drop(columns=["repeat", "areas"])
     scores = by_repeat.groupby("model", sort=False, as_index=False).mean()
-    blocks = "fold" if plan.spec.cv == "spatial" else "id"
+    blocks = "fold" if plan.spec.cv in ("spatial", "forecast") else "id"
     scores = scores.merge(gap_to_best(held_out, scores["model"][scores["rmse"].idxmin()], blocks), on="model")
     tables = {
         "scores": scores,
         "scores_by_fold": score_by(held_out, ["model", "repeat", "fold"]),
-        "validation": held_out[["id", "observed", "prediction", "lower", "upper", "model", "repeat", "fold"]],
+        "validation": held_out.filter(
+            ["id", "period", "observed", "prediction", "lower", "upper", "model", "repeat", "fold"]
+        ),
     }
     if plan.groups is not None:
         tables["scores_by_group"] = score_by(held_out.assign(group=plan.groups[held_out["row"]]), ["model", "group"])
     warnings += [caution for name, rows in found.items() for caution in coverage_caution(name, rows, plan.spec.level)]
-    diagnostics = {"areas": len(plan.sample), "design": _design(plan), "failed": failures}
+    diagnostics = {"areas": len(plan.sample.by_area()), "design": _design(plan), "failed": failures}
     return Result(tables, _findings(plan, scores), warnings, diagnostics)
 
 
@@ -145,8 +155,12 @@ def _try_model(plan: ComparePlan, recipe: Recipe, compute: Compute) -> pd.DataFr
 
 def _design(plan: ComparePlan) -> str:
     spec = plan.spec
+    count = len(plan.repeats[0])
+    named = {"areas": f"{count} folds of whole areas", "forecast": f"{counted(count, 'forecast')} from earlier periods"}
     once = (
-        f"{len(plan.repeats[0])} {spec.cv} folds" if spec.holdout is None else f"a random {spec.holdout:.0%} held out"
+        named.get(str(spec.cv), f"{count} {spec.cv} folds")
+        if spec.holdout is None
+        else f"a random {spec.holdout:.0%} held out"
     )
     return once if spec.repeats == 1 else f"{once}, {spec.repeats} times over"
 

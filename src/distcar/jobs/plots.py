@@ -58,13 +58,8 @@ def plot(
         raise InputError(f"plot takes a fitted distcar estimator or a result folder; got {type(source).__name__}.")
     if not hasattr(source, "fitted_" if isinstance(source, Predictor) else "result_"):
         raise InputError(f"This {source.name} model has not been fitted. Call fit first.")
-    study = (
-        None
-        if areas is None
-        else study_from_frame(
-            areas, id=source.id, coords=source.coords, crs=source.crs, period=getattr(source, "period", None)
-        )
-    )
+    roles = {name: getattr(source, name) for name in ("id", "coords", "crs", "period")}
+    study = None if areas is None else study_from_frame(areas, **roles)
     contents = (
         _from_predictor(source, areas, study) if isinstance(source, Predictor) else _from_outcome_model(source, study)
     )
@@ -79,11 +74,14 @@ def _from_folder(folder: Path) -> Contents:
 def _from_predictor(model: Predictor[Any], frame: pd.DataFrame, study: Study | None) -> Contents:
     tables = dict(model.tables_)
     if model.validation_ is not None:
-        tables["validation"] = model.validation_
+        tables.setdefault("validation", model.validation_)
     if study is not None:
         tables["predictions"] = model.predict_interval(frame).assign(id=study.ids, observed=float("nan"))
+        if study.periods is not None:
+            tables["predictions"]["period"] = study.periods.names[study.periods.of_row]
     spec = {"kind": "predict", "target": [model.fitted_.target_name], "level": model.level, "log": model.log}
-    return Contents(spec, tables, _areas(study))
+    periods = {} if study is None or study.periods is None else {"periods": study.periods.names.tolist()}
+    return Contents(spec, tables, _areas(study), study=periods)
 
 
 def _from_outcome_model(model: OutcomeEstimator[Any], study: Study | None) -> Contents:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from distcar.archive import using_contents
 from distcar.compute import Compute
@@ -31,9 +32,10 @@ from distcar.jobs.modelling import (
     resolved_settings,
     settings_notes,
 )
+from distcar.jobs.predict_panel import mimicking_tests, panel_findings
 from distcar.jobs.result import Result
 from distcar.models.predict.base import Predictor
-from distcar.models.predict.folds import check_folds, make_folds, random_holdout
+from distcar.models.predict.folds import check_folds, default_scheme, make_folds, random_holdout
 from distcar.models.predict.limits import bounded_table
 from distcar.models.predict.sample import Sample
 from distcar.spec import PredictSpec
@@ -71,7 +73,8 @@ def plan(spec: PredictSpec, study: Study) -> PredictPlan | predict_saved.SavedMo
     targets = [study.column(name, "target") for name in spec.target]
     refuse_repeats(targets, "target")
     areas, notes = features_of(spec, study, targets)
-    recipe = make_recipe(spec.model, spec, study, spec.folds or FOLDS)
+    cv = spec.cv or default_scheme(areas.with_target(study.numbers(targets[0], "target"), targets[0]))
+    recipe = make_recipe(spec.model, spec, study, spec.folds or FOLDS, cv)
     if recipe.model.cross_validates:
         recipe.model.set_params(folds=spec.folds, cv=spec.cv)
 
@@ -79,13 +82,13 @@ def plan(spec: PredictSpec, study: Study) -> PredictPlan | predict_saved.SavedMo
     for target in targets:
         sample = areas.with_target(study.numbers(target, "target"), target)
         recipe.check(sample)
-        if not recipe.model.gives_held_out:
+        if not recipe.model.gives_held_out or spec.cv in ("areas", "forecast"):
             check_folds(sample, recipe.folds, spec.cv)
         if spec.explain:
             random_holdout(sample, HELD_OUT_SHARE, spec.seed, repeat=0)
         samples.append(sample)
     notes += settings_notes(spec, [recipe], samples[0])
-    if recipe.model.gives_held_out and not recipe.cross_validates:
+    if recipe.model.gives_held_out and not recipe.cross_validates and study.periods is None:
         unused = [setting for setting in ("folds", "cv") if is_given(spec, setting)]
         notes += [f"{flag(setting)} had no effect: no setting of {spec.model} is being tuned." for setting in unused]
 
@@ -124,15 +127,23 @@ def _predict_target(plan: PredictPlan, sample: Sample, compute: Compute) -> Resu
     wanted = sample.to_predict(np.flatnonzero(~sample.known))
     predictions, warnings = held_out.set_axis(np.flatnonzero(sample.known)), list(model.fitted_.notes)
     if len(wanted):
-        predicted = model.predict_sample(wanted, compute).beside(wanted.ids, wanted.target)
+        predicted = wanted.beside(model.predict_sample(wanted, compute))
         predictions = pd.concat([predictions, predicted.set_axis(np.flatnonzero(~sample.known))]).sort_index()
         predictions = bounded_table(predictions, plan.study.withheld(name), spec.level, spec.log)
         warnings += model.cautions(wanted)
-    warnings += [*validation.warnings, *coverage_caution(model.name, held_out, spec.level)]
+    tested, tests = held_out, [held_out]
+    if sample.periods is not None:
+        tested, untested = mimicking_tests(model, sample, spec, compute.within("validation"))
+        tests, warnings = [rows for _, rows in tested.groupby("design", sort=False)], warnings + untested
+    warnings += [
+        *validation.warnings,
+        *(one for rows in tests for one in coverage_caution(model.name, rows, spec.level)),
+    ]
 
-    tables = {"predictions": predictions, "validation": held_out, **model.tables_}
+    tables = {"predictions": predictions, "validation": tested}
+    tables |= {key: table for key, table in model.tables_.items() if key not in tables}
     if (regions := plan.study.geography.regions) is not None:
-        tables["predictions_by_region"] = by_region(predictions, regions)
+        tables["predictions_by_region"] = by_region(predictions, regions, sample)
     if model.parameters_ is not None:
         tables["parameters"] = model.parameters_
     settings = {
@@ -144,11 +155,11 @@ def _predict_target(plan: PredictPlan, sample: Sample, compute: Compute) -> Resu
         "settings": settings,
         "areas_observed": len(held_out),
         "areas_predicted": len(wanted),
-        "held_out": score(held_out),
+        "held_out": score(tests[0]),
         **({"interval_check_folds": validation.refits} if validation.refits else {}),
         **model.fitted_.diagnostics,
     }
-    findings = _findings(plan, model, sample, predictions, diagnostics)
+    findings = _findings(plan, model, sample, predictions, tested, diagnostics)
     result = Result(
         tables, findings, warnings, diagnostics, {_model_file(plan, name): model.save} if spec.save_model else {}
     )
@@ -176,10 +187,10 @@ def _validation(model: Predictor[Any], sample: Sample, plan: PredictPlan, comput
     return Validation(found.sort_values("row", ignore_index=True)[PREDICTION_COLUMNS])
 
 
-def _findings(
-    plan: PredictPlan, model: Predictor[Any], sample: Sample, predictions: pd.DataFrame, diagnostics: dict[str, Any]
+def _accuracy_findings(
+    plan: PredictPlan, model: Predictor[Any], sample: Sample, predictions: pd.DataFrame, scores: dict[str, float]
 ) -> list[str]:
-    name, scores, level = sample.target_name, diagnostics["held_out"], f"{100 * plan.spec.level:g}%"
+    name, level = sample.target_name, f"{100 * plan.spec.level:g}%"
     new, observed = predictions["prediction"][~sample.known], sample.target[sample.known]
     if len(new):
         opening = (
@@ -188,11 +199,26 @@ def _findings(
         )
     else:
         opening = f"Every area has {name}, so {model.name} predicted each of the {len(observed):,} from the others."
-    findings = [
+    return [
         opening,
         f"With its own value hidden, an observed area's {name} is typically missed by {amount(scores['mae'])} "
         f"(RMSE {amount(scores['rmse'])}), and {scores['coverage']:.1%} of the {level} intervals hold the true value.",
     ]
+
+
+def _findings(
+    plan: PredictPlan,
+    model: Predictor[Any],
+    sample: Sample,
+    predictions: pd.DataFrame,
+    tested: pd.DataFrame,
+    diagnostics: dict[str, Any],
+) -> list[str]:
+    name = sample.target_name
+    if sample.periods is None:
+        findings = _accuracy_findings(plan, model, sample, predictions, diagnostics["held_out"])
+    else:
+        findings = panel_findings(model.name, sample, tested, plan.spec.level)
     if (widening := diagnostics.get("interval_stretch", 1) - 1) >= 0.005:
         findings.append(
             f"The intervals of {name} were widened by {widening:.0%}: in cross-validation the model's own were too "
@@ -201,7 +227,7 @@ def _findings(
     if plan.recipe.grid:
         chosen = ", ".join(f"{setting} {getattr(model, setting)}" for setting in plan.recipe.grid)
         findings.append(f"Of {len(model.tables_['tuning']):,} settings, cross-validation chose {chosen} for {name}.")
-    if "weights" in model.tables_:
+    if "expected_rmse" in diagnostics:
         used = model.tables_["weights"].query("weight >= 0.005").sort_values("weight", ascending=False)
         blend = ", ".join(f"{row.weight:.0%} {row.model}" for row in used.itertuples())
         findings.append(
@@ -217,6 +243,10 @@ def _with_residuals(result: Result, plan: PredictPlan, sample: Sample, predictio
     if sample.graph is None and (points is None or not np.ptp(points.xy, axis=0).any()):
         return result
     adjacency = plan.study.geography.neighbourhood(result.diagnostics["settings"].get("neighbours")).adjacency
+    if (periods := sample.periods) is not None:
+        # Errors are compared within a period.
+        cells = sample.nodes * len(periods) + periods.of_row
+        adjacency = sparse.csr_array(sparse.kron(adjacency, sparse.eye_array(len(periods)), "csr"))[cells][:, cells]
     observed, predicted = predictions[["observed", "prediction"]].to_numpy().T
     residuals = np.log(observed / predicted) if plan.spec.log else observed - predicted
     moran = morans_i(residuals, adjacency, permutations=PERMUTATIONS, seed=plan.spec.seed)
@@ -227,7 +257,10 @@ def _with_residuals(result: Result, plan: PredictPlan, sample: Sample, predictio
         f"The errors in {sample.target_name} {verdict} (Moran's I {moran.statistic:.3f}, p = {moran.p_value:.2g})."
     )
     clusters = lisa(residuals, adjacency, permutations=PERMUTATIONS, seed=plan.spec.seed)
-    tables = {**result.tables, "lisa": pd.DataFrame({"id": sample.ids, "residual": residuals, **clusters._asdict()})}
+    tables = {
+        **result.tables,
+        "lisa": predictions.filter(["id", "period"]).assign(residual=residuals, **clusters._asdict()),
+    }
     diagnostics = {**result.diagnostics, "moran_i": moran.statistic, "moran_p": moran.p_value}
     return replace(result, tables=tables, findings=[*result.findings, finding], diagnostics=diagnostics)
 

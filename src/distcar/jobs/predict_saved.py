@@ -24,7 +24,7 @@ from distcar.models.predict.sample import Sample
 from distcar.spec import PredictSpec, StudySpec
 
 # Besides how to read the table, this is all that can still be chosen.
-HONOURED = {*StudySpec.model_fields, "kind", "target", "from_model"}
+HONOURED = {*StudySpec.model_fields, "kind", "target", "from_model"} - {"space_time"}
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def plan(spec: PredictSpec, study: Study) -> SavedModelPlan:
     notes: list[str] = []
     own = _own_regions(model, study, notes) if model.region else None
     if own is not None:
-        labels = pd.Categorical.from_codes(own.of_area, own.names)
+        labels = pd.Categorical.from_codes(own.of_area[study.areas], own.names)
         study, regions = replace(study, table=study.table.assign(**{own.column: labels})), regions or own
     if study.region and (own is None or own.column != study.region):
         notes.append(
@@ -80,21 +80,22 @@ def run(plan: SavedModelPlan, compute: Compute) -> Result:
     model, sample, name = plan.model, plan.sample, plan.sample.target_name
     found = model.predict_sample(sample.to_predict(np.arange(len(sample))), compute)
     found = within_bounds(found, plan.bounds, sample.target, plan.spec.level, model.log)
-    predictions = found.beside(sample.ids, sample.target).assign(target=name)
+    predictions = sample.beside(found).assign(target=name)
+    unit = "areas" if sample.periods is None else "rows"
     findings = [
         f"The saved {model.name} model, fitted on {model.fitted_.areas:,} areas, predicted {name} for "
-        f"{len(sample):,} areas. The median prediction is {amount(float(np.median(found.value)))}."
+        f"{len(sample):,} {unit}. The median prediction is {amount(float(np.median(found.value)))}."
     ]
     diagnostics: dict[str, Any] = {"model": model.name, "saved_by": plan.saved_by, "areas_predicted": len(sample)}
     if sample.known.any():
         scores = diagnostics["scores"] = score(predictions[sample.known])
         findings.append(
-            f"In the {sample.known.sum():,} areas with an observed value the RMSE is {amount(scores['rmse'])}, and "
+            f"In the {sample.known.sum():,} {unit} with an observed value the RMSE is {amount(scores['rmse'])}, and "
             f"{scores['coverage']:.1%} of the intervals hold it. This flatters the model if it was fitted on them."
         )
     tables = {"predictions": predictions}
     if plan.regions is not None:
-        tables["predictions_by_region"] = by_region(predictions, plan.regions).assign(target=name)
+        tables["predictions_by_region"] = by_region(predictions, plan.regions, sample).assign(target=name)
     if model.parameters_ is not None:
         tables["parameters"] = model.parameters_.assign(target=name)
     return Result(tables, findings, model.cautions(sample), diagnostics)

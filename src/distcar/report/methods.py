@@ -41,6 +41,12 @@ _SETTINGS = {
     "bandwidth": "local forests of {} areas",
     "local_weight": "a weight of {} on the local forest",
 }
+_TESTS = {
+    "area": "predicting each observed area without its own value",
+    "random": "predicting observed rows without their own values",
+    "areas": "refitting without whole areas",
+    "forecast": "forecasting the latest periods from the earlier ones alone",
+}
 MOST_NAMED = 12
 
 
@@ -64,28 +70,32 @@ def _erf(contents: Contents) -> list[str]:
 def _predict(contents: Contents) -> list[str]:
     spec = contents.spec
     targets = [name for name in spec["target"] if not contents.rows("predictions", target=name).empty]
-    opening = f"We predicted {listing(targets)} in {contents.study['areas']:,} areas with {MODELS[spec['model']]}"
+    where = f"{contents.study['areas']:,} areas{_over_periods(contents)}"
+    opening = f"We predicted {listing(targets)} in {where} with {MODELS[spec['model']]}"
     if spec.get("from_model"):
         saved = f"fitted earlier and saved as {spec['from_model']}"
         return [_joined(f"{opening}, {saved}.", _scale(spec), f"Intervals are at the {percent(spec['level'])} level.")]
+    unit, learns_history = "rows" if spec.get("period") else "areas", spec.get("period") and spec["model"] == "auto"
     sentences = [
         f"{opening}.",
         _features(spec) * (spec["model"] != "tprs"),
         _scale(spec),
-        neighbours_sentence(contents) * _uses_graph(spec),
+        neighbours_sentence(contents) * (_uses_graph(spec) and not learns_history),
         f"The spatial model gave each region ({spec['region']}) a random level."
-        * bool(spec["region"] and _uses_graph(spec)),
+        * bool(spec["region"] and _uses_graph(spec) and not learns_history),
+        *_in_time(spec),
     ]
     for target in targets:
         diagnostics = contents.diagnostics_of(target)
         used = {name: diagnostics[name] for name in _SETTINGS if name in diagnostics} | diagnostics.get("settings", {})
         settings = _settings({name: [value] for name, value in used.items() if name != "neighbours"})
         sentences.append(
-            f"The model of {target} was fitted to the {diagnostics['areas_observed']:,} areas that have it"
+            f"The model of {target} was fitted to the {diagnostics['areas_observed']:,} {unit} that have it"
             f"{f', with {settings}' if settings else ''}."
         )
         if spec["model"] == "auto":
             used = contents.rows("weights", target=target).query("weight >= 0.005")
+            used = used[used["design"] == used["design"].iloc[0]] if "design" in used else used
             blend = listing([f"{row.model} ({row.weight:.0%})" for row in used.itertuples()])
             scale = ", and its members modelled the logarithm" * (diagnostics["log_scale"] and not spec["log"])
             sentences.append(f"It blended {blend}, from {diagnostics['validation']}{scale}.")
@@ -103,9 +113,10 @@ def _predict(contents: Contents) -> list[str]:
         sentences.append(f"Settings were chosen among {grid} by {search}, with {spec['folds']} {spec['cv']} folds.")
     if spec["model"] in _BAYESIAN:
         sentences.append(f"The spatial model's posterior was {posterior_phrase(spec)}.")
+    designs = contents.rows("validation").get("design", ["area"])
+    judged = listing([_TESTS[design] for design in dict.fromkeys(designs)])
     sentences.append(
-        f"Prediction intervals are at the {percent(spec['level'])} level. Accuracy was judged by predicting each "
-        "observed area without its own value."
+        f"Prediction intervals are at the {percent(spec['level'])} level. Accuracy was judged by {judged}."
     )
     return [_joined(*sentences)]
 
@@ -116,17 +127,45 @@ def _compare(contents: Contents) -> list[str]:
     settings, grid = _settings(spec), _settings(spec, tuned_only=True)
     return [
         _joined(
-            f"We compared these models for predicting {spec['target']} in {contents.diagnostics['areas']:,} areas: "
+            f"We compared these models for predicting {spec['target']} in {contents.diagnostics['areas']:,} areas"
+            f"{_over_periods(contents)}: "
             f"{models}.",
             _features(spec),
             _scale(spec),
             neighbours_sentence(contents) * _uses_graph(spec),
+            *_in_time(spec),
             f"Models that have such settings used {settings}." * bool(settings),
             f"Choices among them were made within each training set, by {spec['inner_folds']} folds." * bool(grid),
-            f"Every model predicted the same held-out areas ({contents.diagnostics['design']}), and all preprocessing "
+            f"Every model predicted the same held-out {'rows' if spec.get('period') else 'areas'} "
+            f"({contents.diagnostics['design']}), and all preprocessing "
             f"was fitted without them. We report the root mean square error, the median absolute error, and the "
             f"coverage and mean width of {percent(spec['level'])} prediction intervals.",
         )
+    ]
+
+
+def _over_periods(contents: Contents) -> str:
+    names = contents.study.get("periods")
+    if not names:
+        return ""
+    return f" in {names[0]}" if len(names) == 1 else f" over {len(names):,} periods ({names[0]} to {names[-1]})"
+
+
+def _in_time(spec: Mapping[str, Any]) -> list[str]:
+    models, chosen = set(spec.get("models") or [spec["model"]]), spec.get("space_time")
+    if not spec.get("period"):
+        return []
+    effects = "the area's effect followed a first-order autoregression in time"
+    if chosen != "ar1":
+        interaction = "no interaction" if chosen == "additive" else f"Knorr-Held's {chosen} interaction"
+        effects = (
+            f"each period had an effect (a random walk and independent noise), with {interaction} of area and period"
+        )
+    return [
+        "The members of auto learned from summaries of each area's other periods and of its neighbours."
+        * ("auto" in models),
+        f"In the CAR model, {effects}." * bool(chosen),
+        "Each tree of CAR-Forest drew whole areas." * ("car-forest" in models),
     ]
 
 

@@ -7,6 +7,7 @@ from distcar.report import charts, maps
 from distcar.report.contents import Contents, Places
 from distcar.report.numbers import percent
 from distcar.report.page import Block, Exhibit, Section
+from distcar.report.periods import maps_by_period
 from distcar.report.tables import file_tag, shown
 
 # These keep the page under 10 MB at any size of job.
@@ -19,6 +20,11 @@ _CLUSTERS = {
     "low-high": ("too high, unlike its neighbours", "#92c5de"),
     "high-low": ("too low, unlike its neighbours", "#f4a582"),
     "high-high": ("too low, like its neighbours", "#b2182b"),
+}
+_TESTED = {
+    "random": "rows that were predicted without their own value, with their area's other periods known",
+    "areas": "areas that were hidden in all their periods",
+    "forecast": "forecasts of the latest periods, made from earlier periods alone",
 }
 _IMPORTANCE = {
     "permutation": (
@@ -59,12 +65,18 @@ def comparison_sections(contents: Contents) -> list[Section]:
         ),
         Section("Scores by fold", shown(contents.rows("scores_by_fold"), "scores_by_fold", ""), folded=True),
     ]
-    held_out = contents.rows("validation", model=best).drop_duplicates("id")
+    held_out = contents.rows("validation", model=best)
+    held_out = held_out.drop_duplicates(list(held_out.filter(["id", "period"])))
     closer = _calibration(contents, held_out, "")
     if contents.areas is not None:
-        misses = contents.areas.align(held_out.assign(miss=held_out["prediction"] - held_out["observed"]), "miss")
+        means = held_out.assign(miss=held_out["prediction"] - held_out["observed"]).groupby("id")["miss"].mean()
+        misses = contents.areas.align(means.reset_index(), "miss")
         classes = maps.around(misses, ratio=False, unit="predicted less observed")
-        figure = maps.choropleth(contents.areas.basemap, classes, f"Errors of {best} in held-out areas")
+        figure = maps.choropleth(
+            contents.areas.basemap,
+            classes,
+            f"{'Mean errors' if 'period' in held_out else 'Errors'} of {best} in held-out areas",
+        )
         closer.append(Exhibit("error-map", figure, "Patches of one colour are patterns that the model misses."))
     return [Section("Model comparison", comparison), Section(f"The best model, {best}", closer)]
 
@@ -73,12 +85,21 @@ def _target(contents: Contents, target: str, tag: str) -> list[Section]:
     def rows(table: str) -> pd.DataFrame:
         return contents.rows(table, target=target)
 
-    accuracy = _calibration(contents, rows("validation"), tag)
+    # Of a panel, one period is mapped, and the figures are of the first design, which mimics most rows to predict.
+    period, validation, weights = _period_to_map(contents, rows("predictions")), rows("validation"), rows("weights")
+    accuracy = _tests(validation)
+    if "design" in validation:
+        first = {"target": target, "design": validation["design"].iloc[0]}
+        validation, weights = contents.rows("validation", **first), contents.rows("weights", **first)
+    accuracy += _calibration(contents, validation, tag)
     if contents.areas is not None and not rows("lisa").empty:
-        accuracy.append(_clusters(contents.areas, rows("lisa"), tag))
+        lisa = rows("lisa")
+        if last := _period_to_map(contents, lisa.dropna(subset="residual")):
+            lisa = lisa[lisa["period"] == last]
+        accuracy.append(_clusters(contents.areas, lisa, tag, last))
     level = percent(contents.spec["level"])
     model = [
-        *_stack(rows("weights"), tag),
+        *_stack(weights, tag),
         *shown(
             rows("parameters"), "parameters", f"With {level} intervals{', on the log scale' * contents.spec['log']}."
         ),
@@ -86,7 +107,7 @@ def _target(contents: Contents, target: str, tag: str) -> list[Section]:
         Section("Iterations", shown(rows("rounds"), "rounds", ""), folded=True),
     ]
     return [
-        Section("Predictions", _maps(contents, rows("predictions"), target, tag)),
+        Section("Predictions", _maps(contents, rows("predictions"), target, tag, period)),
         Section("Accuracy", accuracy),
         Section(
             "Regions",
@@ -101,27 +122,52 @@ def _target(contents: Contents, target: str, tag: str) -> list[Section]:
     ]
 
 
-def _maps(contents: Contents, predictions: pd.DataFrame, target: str, tag: str) -> list[Block]:
+def _period_to_map(contents: Contents, table: pd.DataFrame) -> str | None:
+    """The latest that has a row to predict, or else the latest."""
+    if "period" not in table:
+        return None
+    wanted = table[table["observed"].isna()] if "observed" in table else table
+    present = set((wanted if len(wanted) else table)["period"])
+    return next(name for name in reversed(contents.study["periods"]) if name in present)
+
+
+def _tests(validation: pd.DataFrame) -> list[Block]:
+    if "design" not in validation:
+        return []
+    return [f"These figures are of {_TESTED[validation['design'].iloc[0]]}."]
+
+
+def _maps(contents: Contents, predictions: pd.DataFrame, target: str, tag: str, period: str | None) -> list[Block]:
     if predictions.empty:
         return []
     wanted = predictions[predictions["observed"].isna()].drop(columns="observed")
     listed = Section("Places with no value of their own", shown(wanted, "predictions", ""), folded=True)
     if (areas := contents.areas) is None:
         return ["There are no maps, because the areas have no coordinates or boundaries.", listed]
+    when = "" if period is None else f" in {period}"
+    by_period: list[Block] = []
+    if period is not None and len(names := contents.study["periods"]) > 1:
+        classes = maps.by_quantile(predictions["prediction"].to_numpy(float), maps.VIRIDIS, target)
+        figure = maps_by_period(areas, predictions, "prediction", names, classes, f"Predicted {target} by period")
+        by_period.append(Exhibit(f"period-maps{tag}", figure, "All the maps have the same classes."))
+    predictions = predictions if period is None else predictions[predictions["period"] == period]
     value, lower, upper = (areas.align(predictions, column) for column in ("prediction", "lower", "upper"))
     # On the log scale the plain width would only repeat the map of predictions.
     relative = bool(contents.spec["log"])
     width = 100 * (upper - lower) / value if relative else upper - lower
     level = percent(contents.spec["level"])
-    predicted = maps.choropleth(areas.basemap, maps.by_quantile(value, maps.VIRIDIS, target), f"Predicted {target}")
+    predicted = maps.choropleth(
+        areas.basemap, maps.by_quantile(value, maps.VIRIDIS, target), f"Predicted {target}{when}"
+    )
     doubt = maps.by_quantile(width, maps.MAGMA, "% of the prediction" if relative else target)
     return [
         Exhibit(f"prediction-map{tag}", predicted, "The classes hold about equal numbers of areas."),
         Exhibit(
             f"uncertainty-map{tag}",
-            maps.choropleth(areas.basemap, doubt, f"Uncertainty: width of the {level} interval"),
+            maps.choropleth(areas.basemap, doubt, f"Uncertainty: width of the {level} interval{when}"),
             "Darker areas are less certain." if len(doubt.labels) > 1 else "This model gives every area one width.",
         ),
+        *by_period,
         listed,
     ]
 
@@ -129,7 +175,8 @@ def _maps(contents: Contents, predictions: pd.DataFrame, target: str, tag: str) 
 def _calibration(contents: Contents, held_out: pd.DataFrame, tag: str) -> list[Block]:
     if held_out.empty:
         return []
-    sample = f" {charts.MOST_DOTS:,} of {len(held_out):,} areas are drawn." if len(held_out) > charts.MOST_DOTS else ""
+    unit = "rows" if "period" in held_out else "areas"
+    sample = f" {charts.MOST_DOTS:,} of {len(held_out):,} {unit} are drawn." if len(held_out) > charts.MOST_DOTS else ""
     return [
         Exhibit(
             f"calibration{tag}",
@@ -144,13 +191,13 @@ def _calibration(contents: Contents, held_out: pd.DataFrame, tag: str) -> list[B
     ]
 
 
-def _clusters(areas: Places, lisa: pd.DataFrame, tag: str) -> Exhibit:
+def _clusters(areas: Places, lisa: pd.DataFrame, tag: str, period: str | None) -> Exhibit:
     codes = areas.align(lisa.assign(code=pd.Index(list(_CLUSTERS)).get_indexer(lisa["cluster"])), "code")
     labels, colours = map(list, zip(*_CLUSTERS.values(), strict=True))
     classes = maps.Classes(np.nan_to_num(codes, nan=-1).astype(int), labels, colours, "prediction is", "not tested")
     return Exhibit(
         f"residual-clusters{tag}",
-        maps.choropleth(areas.basemap, classes, "Clusters of residuals (LISA)"),
+        maps.choropleth(areas.basemap, classes, "Clusters of residuals (LISA)" + (f" in {period}" if period else "")),
         "Local Moran statistics of the held-out errors, at p ≤ 0.05 with no adjustment: about one area in twenty is "
         "coloured by chance. Large dark patches are patterns that the model misses.",
     )

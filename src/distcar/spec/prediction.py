@@ -51,8 +51,9 @@ class ModellingSpec(StudySpec):
     folds: Annotated[int, Field(ge=2)] | None = Field(
         None, description="Folds for cross-validation. Default: 10 in predict, 5 in compare."
     )
-    cv: Literal["random", "spatial"] | None = Field(
-        None, description="How areas are put into folds. Default: random; auto matches the areas to predict."
+    cv: Literal["random", "spatial", "areas", "forecast"] | None = Field(
+        None,
+        description="The folds; areas and forecast need --period. Default: random, or like the rows to predict.",
     )
 
 

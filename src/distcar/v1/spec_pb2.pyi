@@ -163,12 +163,16 @@ class _FoldSchemeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_FoldScheme
     FOLD_SCHEME_UNSPECIFIED: _FoldScheme.ValueType  # 0
     FOLD_SCHEME_RANDOM: _FoldScheme.ValueType  # 1
     FOLD_SCHEME_SPATIAL: _FoldScheme.ValueType  # 2
+    FOLD_SCHEME_AREAS: _FoldScheme.ValueType  # 3
+    FOLD_SCHEME_FORECAST: _FoldScheme.ValueType  # 4
 
 class FoldScheme(_FoldScheme, metaclass=_FoldSchemeEnumTypeWrapper): ...
 
 FOLD_SCHEME_UNSPECIFIED: FoldScheme.ValueType  # 0
 FOLD_SCHEME_RANDOM: FoldScheme.ValueType  # 1
 FOLD_SCHEME_SPATIAL: FoldScheme.ValueType  # 2
+FOLD_SCHEME_AREAS: FoldScheme.ValueType  # 3
+FOLD_SCHEME_FORECAST: FoldScheme.ValueType  # 4
 Global___FoldScheme: _TypeAlias = FoldScheme  # noqa: Y015
 
 class _Model:
@@ -582,7 +586,7 @@ class Modelling(_message.Message):
     folds: _builtins.int
     """Folds for cross-validation. Default: 10 in predict, 5 in compare."""
     cv: Global___FoldScheme.ValueType
-    """How areas are put into folds. Default: random; auto matches the areas to predict."""
+    """The folds; areas and forecast need --period. Default: random, or like the rows to predict."""
     @_builtins.property
     def features(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Columns to predict from. Default: all with no other role."""

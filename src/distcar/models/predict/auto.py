@@ -17,17 +17,19 @@ from distcar.models.predict.folds import Partition, Scheme, check_folds, encode_
 from distcar.models.predict.forecast import Forecast
 from distcar.models.predict.forest import ForestPredictor, impurity_importance
 from distcar.models.predict.neighbourhood import check_neighbours
+from distcar.models.predict.panel.gaps import wanted_designs
+from distcar.models.predict.panel.history import panel_suits_logarithm
+from distcar.models.predict.panel.stack import PanelStack, Settings, fit_stack, plan_tests
 from distcar.models.predict.sample import Areas, Sample, Training
 from distcar.models.predict.spatial_fit import RegionLevels
-from distcar.models.predict.stack.blending import Calibration, held_out_bounds, stack_weights
+from distcar.models.predict.stack.blending import Calibration, held_out_bounds, signs_of_difficulty, stack_weights
 from distcar.models.predict.stack.first_stage import suits_logarithm
-from distcar.models.predict.stack.members import MemberPredictions, Members
+from distcar.models.predict.stack.members import FOLD_TREES, MemberPredictions, Members
 from distcar.models.predict.stack.scales import TargetScale
 from distcar.spec.base import Count
 
 # Ten folds waste less of a small table; a large one loses little with five.
 MANY_AREAS = 2_000
-FOLD_TREES = 60
 # Warn if the areas to predict lie this many times farther from the data than any folds could put them.
 WORST_SHORTFALL = 2.0
 
@@ -41,15 +43,17 @@ class Stack:
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class Auto(ForestPredictor[Stack]):
+class Auto(ForestPredictor[Stack | PanelStack]):
     """Blends the models of `distcar.models.predict.stack.members`.
 
     Give `fit` the areas to predict too, with a target of NaN: unless `cv` is set, the folds are then made to leave
     gaps like theirs. Without `log`, a positive target is modelled by its logarithm if that predicts it better.
+    With `period`, the members are those of `distcar.models.predict.panel.members`.
     """
 
     name = "auto"
     cross_validates = True
+    uses_periods = True
 
     trees: Count = 300
     neighbours: Count | None = None
@@ -60,6 +64,9 @@ class Auto(ForestPredictor[Stack]):
         self.check(sample)
         with one_blas_thread():
             training = self.encode_training(sample)
+            if sample.periods is not None:
+                self._keep(sample, self._fit_panel(sample, training, compute), training.encoder)
+                return self
             scale = TargetScale.of(training.target, self.log or suits_logarithm(training))
             partition = self._partition(sample)
             branches: dict[str, Any] = {
@@ -72,6 +79,32 @@ class Auto(ForestPredictor[Stack]):
             self._keep(sample, self._blend(training, members, predicted, sample, partition, compute), training.encoder)
         return self
 
+    def check(self, sample: Sample) -> None:
+        super().check(sample)
+        if sample.periods is not None:
+            plan_tests(sample, self._fold_count(sample), self.cv, self.seed)
+
+    def _fit_panel(self, sample: Sample, training: Training, compute: Compute) -> Fit[Stack | PanelStack]:
+        scale = TargetScale.of(training.target, self.log or panel_suits_logarithm(training))
+        plans, wanted = (
+            plan_tests(sample, self._fold_count(sample), self.cv, self.seed),
+            wanted_designs(sample, self.cv),
+        )
+        settings = Settings(scale, self._growth, self.neighbours, self.level)
+        stack, tests = fit_stack(sample, training, plans, settings, compute)
+        scored = []
+        for design in wanted:
+            test, held = tests[design], sample.observed().take(tests[design].rows)
+            scored.append(held.beside(test.prediction(scale)).assign(design=design)[test.alike])
+        tables = {
+            "validation": pd.concat(scored, ignore_index=True),
+            "weights": pd.concat([tests[design].weights for design in wanted], ignore_index=True),
+        }
+        diagnostics = {"validation": plans[wanted[0]][0].description, "log_scale": scale.log}
+        held_out = self._forecast(scale, tests["random"].blend, tests["random"].bounds)
+        notes = _shortfall_notes(plans["areas"][0]) if "areas" in wanted else ()
+        return Fit(stack, held_out, None, notes, diagnostics, tables)
+
     def encode_training(self, sample: Sample) -> Training:
         """The members choose their own scales, so the target stays as it is."""
         return replace(super().encode_training(sample), target=sample.observed().target)
@@ -79,15 +112,16 @@ class Auto(ForestPredictor[Stack]):
     def _gives_regions_levels(self, sample: Sample) -> bool:
         return sample.points is not None or sample.graph is not None
 
-    def _region_levels(self, state: Stack) -> RegionLevels | None:
-        spatial = state.members.first.spatial
+    def _region_levels(self, state: Stack | PanelStack) -> RegionLevels | None:
+        spatial = state.members.first.spatial if isinstance(state, Stack) else None
         return spatial["car"].regions if spatial else None
 
     def _check(self, sample: Sample) -> None:
-        if sample.table.shape[1] == 0 and sample.points is None and sample.graph is None:
+        if sample.table.shape[1] == 0 and sample.points is None and sample.graph is None and sample.periods is None:
             raise InputError("There is nothing to predict from: no features, centroids or graph.")
         check_neighbours(sample, self.neighbours)
-        check_folds(sample, self._fold_count(sample), self.cv)
+        if sample.periods is None:
+            check_folds(sample, self._fold_count(sample), self.cv)
 
     def _fold_count(self, sample: Sample) -> int:
         areas = int(sample.known.sum())
@@ -110,11 +144,7 @@ class Auto(ForestPredictor[Stack]):
         for part in compute.map("forest", _predict_fold, [(quick, shared, rows, scale) for rows in partition.folds]):
             parts.append(part)
             compute.report("cross-validating", len(parts), len(partition.folds))
-        order = np.argsort(np.concatenate(partition.folds))
-        by_member = {
-            name: np.concatenate([part.by_member[name] for part in parts])[order] for name in parts[0].by_member
-        }
-        return MemberPredictions(by_member, np.concatenate([part.hardness for part in parts])[order])
+        return MemberPredictions.joined(parts, np.argsort(np.concatenate(partition.folds)))
 
     def _blend(
         self,
@@ -124,7 +154,7 @@ class Auto(ForestPredictor[Stack]):
         sample: Sample,
         partition: Partition,
         compute: Compute,
-    ) -> Fit[Stack]:
+    ) -> Fit[Stack | PanelStack]:
         target, scale, matrix = training.target, members.first.scale, predicted.matrix
         errors = matrix - target[:, None]
         # On the log scale, errors grow with the value; evening them out halfway steadies the weights.
@@ -147,11 +177,7 @@ class Auto(ForestPredictor[Stack]):
             "expected_rmse": float(np.sqrt(np.mean((blend - target) ** 2))),
             "log_scale": scale.log,
         }
-        note = (
-            f"The areas to predict lie about {partition.shortfall:.0f} times farther from the observed ones than "
-            "validation could mimic. Expect larger errors than reported, and intervals that are too narrow."
-        )
-        notes = (note,) if partition.shortfall > WORST_SHORTFALL else ()
+        notes = _shortfall_notes(partition)
         tables = {"weights": table, **impurity_importance(members.first.forest.ensemble, training.encoder.sources)}
         held_out = self._forecast(scale, blend, bounds)
         return Fit(Stack(members, weights, calibration), held_out, None, notes, diagnostics, tables)
@@ -175,10 +201,12 @@ class Auto(ForestPredictor[Stack]):
             bounds[:, held] = found
         return bounds
 
-    def _predict(self, state: Stack, areas: Areas, compute: Compute) -> Forecast:
+    def _predict(self, state: Stack | PanelStack, areas: Areas, compute: Compute) -> Forecast:
+        if isinstance(state, PanelStack):
+            return self._forecast(state.scale, *state.predict(areas, self.level))
         predicted, scale = state.members.predict(areas), state.members.first.scale
         blend = predicted.matrix @ state.weights
-        signs = _signs_of_difficulty(areas, predicted, blend, scale)
+        signs = signs_of_difficulty(areas, predicted, blend, scale)
         return self._forecast(scale, blend, state.calibration.bounds(signs, self.level))
 
     def _forecast(self, scale: TargetScale, blend: Floats, bounds: Floats) -> Forecast:
@@ -186,6 +214,14 @@ class Auto(ForestPredictor[Stack]):
         lower, upper = (scale.outward(scale.inward(blend) + bound) for bound in bounds)
         mean, lower, upper = (np.log(values) if self.log else values for values in (blend, lower, upper))
         return Forecast(mean, np.zeros(len(blend)), lower, upper)
+
+
+def _shortfall_notes(partition: Partition) -> tuple[str, ...]:
+    note = (
+        f"The areas to predict lie about {partition.shortfall:.0f} times farther from the observed ones than "
+        "validation could mimic. Expect larger errors than reported, and intervals that are too narrow."
+    )
+    return (note,) if partition.shortfall > WORST_SHORTFALL else ()
 
 
 def _predict_fold(model: Auto, sample: Sample, rows: Ints, scale: TargetScale) -> MemberPredictions:
@@ -199,9 +235,4 @@ def _signs_and_errors(
 ) -> tuple[Floats, Floats]:
     """What a calibration learns from."""
     errors = scale.inward(training.target) - scale.inward(blend)
-    return _signs_of_difficulty(training.areas, predicted, blend, scale), errors
-
-
-def _signs_of_difficulty(areas: Areas, predicted: MemberPredictions, blend: Floats, scale: TargetScale) -> Floats:
-    disagreement = scale.inward(predicted.matrix).std(axis=1)
-    return np.column_stack([blend, disagreement, predicted.hardness, areas.with_coordinates()])
+    return signs_of_difficulty(training.areas, predicted, blend, scale), errors

@@ -25,6 +25,7 @@ from distcar.models.parts.settings import check_settings
 from distcar.models.predict.forecast import Forecast, Prediction
 from distcar.models.predict.frames import bounded_as_in, sample_to_fit, sample_to_predict
 from distcar.models.predict.limits import ceiling_of, within_range
+from distcar.models.predict.panel.calendar import Calendar, check_periods
 from distcar.models.predict.sample import Areas, Sample, Training
 from distcar.models.predict.spatial_fit import RegionLevels
 from distcar.models.predict.support import Support
@@ -72,6 +73,7 @@ class Fitted:
     notes: tuple[str, ...]
     diagnostics: dict[str, Any]
     tables: dict[str, pd.DataFrame]
+    calendar: Calendar | None = None
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -80,11 +82,13 @@ class Predictor(Estimator, Generic[State]):
 
     `region` names a column of coarser areas. A model with a CAR effect gives each a level; to others it is a feature.
     `keep` lists real values that look like fill values, such as -99.
+    `period` names the column of years, quarters, months or dates, if the rows are areas by periods.
     With `log`, the logarithm of the target is modelled, and results are on the original scale.
     """
 
     needs_points: ClassVar[bool] = False
     needs_neighbours: ClassVar[bool] = False
+    uses_periods: ClassVar[bool] = False
     most_areas: ClassVar[int | None] = None
     # False if `_fit` gives no `held_out`.
     gives_held_out: ClassVar[bool] = True
@@ -104,6 +108,7 @@ class Predictor(Estimator, Generic[State]):
     graph: Any = None
     region: str | None = None
     keep: Sequence[Any] = ()
+    period: str | None = None
     pca: Sequence[str] = ()
     max_correlation: Annotated[float, Field(gt=0, lt=1)] | None = None
     log: bool = False
@@ -166,7 +171,7 @@ class Predictor(Estimator, Generic[State]):
         lines += [
             f"{name}: {value}" for name, value in fitted.diagnostics.items() if isinstance(value, str | int | float)
         ]
-        tables = [fitted.parameters, *fitted.tables.values()]
+        tables = [fitted.parameters, *(table for name, table in fitted.tables.items() if name != "validation")]
         lines += [
             f"\n{table.to_string(index=False, float_format='{:.5g}'.format)}" for table in tables if table is not None
         ]
@@ -205,6 +210,7 @@ class Predictor(Estimator, Generic[State]):
             crs=self.crs,
             graph=self.graph,
             region=self.region,
+            period=self.period,
             keep=self.keep,
             log=self.log,
         )
@@ -219,6 +225,8 @@ class Predictor(Estimator, Generic[State]):
         """What a reader should know before trusting predictions for these areas."""
         fitted = self._fitted()
         found = [*fitted.encoder.cautions(sample.table), *fitted.support.cautions(sample)]
+        if fitted.calendar is not None:
+            found += fitted.calendar.cautions(sample, self._locate(sample))
         levels, regions = self._region_levels(fitted.state), self.regions_of(sample)
         return found if levels is None or regions is None else found + levels.cautions(regions, sample.ids)
 
@@ -227,6 +235,12 @@ class Predictor(Estimator, Generic[State]):
         check_settings(self)
         observed = sample.observed()
         observed.check_target(self.log)
+        if sample.periods is not None and not self.uses_periods:
+            raise InputError(
+                f"{self.name} cannot use periods: it would take an area's rows for separate areas. Choose auto, car or "
+                "car-forest, or keep one period and leave out --period."
+            )
+        check_periods(observed, getattr(self, "space_time", None))
         if self.most_areas is not None and len(observed) > self.most_areas:
             raise InputError(
                 f"{self.name} takes at most {self.most_areas:,} areas with a target, and there are "
@@ -257,9 +271,13 @@ class Predictor(Estimator, Generic[State]):
     def encode_training(self, sample: Sample) -> Training:
         observed = sample.observed()
         encoder = Encoder.fit(self._features(observed), pca=self.pca, max_correlation=self.max_correlation)
-        areas = Areas(encoder.transform(observed.table), observed.points, observed.nodes, self.regions_of(observed))
+        areas = self.areas_of(observed, encoder.transform(observed.table))
         target = np.log(observed.target) if self.log else observed.target
         return Training(areas, target, sample.graph, encoder, sample.coordinate_names)
+
+    def areas_of(self, sample: Sample, features: Floats) -> Areas:
+        times = None if sample.periods is None else sample.times
+        return Areas(features, sample.points, sample.nodes, self.regions_of(sample), times)
 
     def _features(self, sample: Sample) -> pd.DataFrame:
         """The region is the last column."""
@@ -304,17 +322,18 @@ class Predictor(Estimator, Generic[State]):
             state=fit.state,
             encoder=encoder,
             features=list(sample.table.columns),
-            keys=None if sample.graph is None else sample.keys,
+            keys=None if sample.graph is None and sample.periods is None else sample.keys,
             on_sphere=None if sample.points is None else sample.points.on_sphere,
             crs=sample.crs,
-            areas=len(observed),
+            areas=len(observed.by_area()),
             target_name=sample.target_name,
             support=Support.of(observed),
-            validation=None if held_out is None else held_out.beside(observed.ids, observed.target),
+            validation=None if held_out is None else observed.beside(held_out),
             parameters=fit.parameters,
             notes=(*encoder.notes, *fit.notes),
             diagnostics=dict(fit.diagnostics) | ({"ceiling": ceiling} if ceiling else {}),
             tables=dict(fit.tables),
+            calendar=Calendar.of(observed),
         )
 
     def _predict_frame(self, X: Any, compute: Compute | None) -> Prediction:
@@ -326,6 +345,7 @@ class Predictor(Estimator, Generic[State]):
                 coords=self.coords,
                 crs=self.crs,
                 region=self.region,
+                period=self.period,
                 keep=self.keep,
             )
             found = self.predict_sample(sample, compute or Compute())
@@ -334,9 +354,14 @@ class Predictor(Estimator, Generic[State]):
 
     def encode(self, sample: Sample) -> Areas:
         fitted = self._fitted()
+        if fitted.calendar is None and sample.periods is not None:
+            raise InputError("The model was fitted without periods. Keep one period, and leave out --period.")
+        times = None if fitted.calendar is None else fitted.calendar.times_of(sample)
         nodes = self._locate(sample)
         features = fitted.encoder.transform(sample.table, warn=False)
-        return Areas(features, None if fitted.on_sphere is None else sample.points, nodes, self.regions_of(sample))
+        return Areas(
+            features, None if fitted.on_sphere is None else sample.points, nodes, self.regions_of(sample), times
+        )
 
     def _locate(self, sample: Sample) -> Ints:
         """Where each area is in the fitted graph, or -1. Refuses areas that the model cannot place."""

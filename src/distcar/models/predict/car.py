@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Protocol, Self
 
 from distcar.archive import storable
 from distcar.arrays import Floats
@@ -11,28 +11,34 @@ from distcar.models.predict.base import Fit, Predictor
 from distcar.models.predict.forecast import Forecast
 from distcar.models.predict.linear import LinearTerms
 from distcar.models.predict.neighbourhood import Neighbourhood, check_neighbours
+from distcar.models.predict.panel.space_time import SpaceTimeFit, SpaceTimeModel
 from distcar.models.predict.sample import Areas, Sample, Training
 from distcar.models.predict.spatial_effect import SpatialModel
-from distcar.models.predict.spatial_fit import RegionLevels, SpatialFit
-from distcar.spec.base import Count, Engine
+from distcar.models.predict.spatial_fit import FieldKind, RegionLevels, SpatialFit
+from distcar.spec.base import Count, Engine, SpaceTime
 
 
 @storable("car")
 @dataclass(frozen=True)
 class CarState:
     terms: LinearTerms
-    spatial: SpatialFit
+    spatial: SpatialFit | SpaceTimeFit
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Car(Predictor[CarState]):
-    """A slope for each feature, and a spatial effect over the graph, or else over the `neighbours` nearest (7)."""
+    """A slope for each feature, and a spatial effect over the graph, or else over the `neighbours` nearest (7).
+
+    With `period`, the effects of areas change over time as `space_time` says.
+    """
 
     name = "car"
     needs_neighbours = True
+    uses_periods = True
 
     neighbours: Count | None = None
     engine: Engine = "laplace"
+    space_time: SpaceTime | None = None
 
     def _gives_regions_levels(self, sample: Sample) -> bool:
         return True
@@ -61,11 +67,27 @@ class Car(Predictor[CarState]):
         return [self._predict(state, areas, compute).on_original_scale(self.log).value for state in states]
 
     def _fit_state(self, training: Training, compute: Compute, *, final: bool) -> CarState:
-        terms, around = _terms(training), Neighbourhood.of(training, self.neighbours)
-        linear = training.areas.features[:, terms.columns]
-        parts = training.target, linear, terms.names, around, training.areas.regions
-        model = SpatialModel(*parts, "leroux", self.seed, self.engine, level=self.level)
-        return CarState(terms, model.fit(compute, final=final))
+        terms = _terms(training)
+        return CarState(terms, spatial_model(self, training, terms, "leroux").fit(compute, final=final))
+
+
+class SpatialSettings(Protocol):
+    neighbours: int | None
+    engine: Engine
+    space_time: SpaceTime | None
+    level: float
+    seed: int
+
+
+def spatial_model(
+    settings: SpatialSettings, training: Training, terms: LinearTerms, kind: FieldKind
+) -> SpatialModel | SpaceTimeModel:
+    linear, neighbours = training.areas.features[:, terms.columns], settings.neighbours
+    if training.areas.times is not None:
+        fitting = settings.seed, settings.engine, settings.level
+        return SpaceTimeModel(training, linear, terms.names, neighbours, settings.space_time, *fitting)
+    parts = training.target, linear, terms.names, Neighbourhood.of(training, neighbours), training.areas.regions
+    return SpatialModel(*parts, kind, settings.seed, settings.engine, level=settings.level)
 
 
 def _terms(training: Training) -> LinearTerms:

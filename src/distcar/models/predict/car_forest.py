@@ -14,18 +14,19 @@ from distcar.compute import Compute, Inline, Shared, one_blas_thread
 from distcar.data.names import find_column
 from distcar.errors import InputError
 from distcar.forest.bins import Binned, Bins
-from distcar.forest.grow import Ensemble
+from distcar.forest.grow import Bags, Ensemble
 from distcar.models.parts.ensembles import grow_forest
 from distcar.models.predict.base import Fit
+from distcar.models.predict.car import spatial_model
 from distcar.models.predict.forecast import Forecast, without_own
 from distcar.models.predict.forest import ForestPredictor, impurity_importance, out_of_bag
 from distcar.models.predict.linear import LinearTerms
-from distcar.models.predict.neighbourhood import Neighbourhood, check_neighbours
+from distcar.models.predict.neighbourhood import check_neighbours
+from distcar.models.predict.panel.space_time import SpaceTimeFit
 from distcar.models.predict.sample import Areas, Sample, Training
-from distcar.models.predict.spatial_effect import SpatialModel
 from distcar.models.predict.spatial_fit import FieldKind, RegionLevels, SpatialFit
 from distcar.models.predict.stretch import FOLD_TREES, stretch, stretch_folds
-from distcar.spec.base import Count, Engine
+from distcar.spec.base import Count, Engine, SpaceTime
 
 # On the paper's problem the error is still falling at 5 iterations. With little noise it can rise from the first:
 # the spatial effect takes up all that the forest misses, and the next forest learns only its predecessor's output.
@@ -39,7 +40,7 @@ class CarForestRound:
     """One iteration: the forest of step B and the spatial model of step C, and their leave-one-out RMSE."""
 
     forest: Ensemble
-    spatial: SpatialFit
+    spatial: SpatialFit | SpaceTimeFit
     rmse: float
 
 
@@ -65,6 +66,7 @@ class CarForestState:
     """`forest_effects` (m, out of bag) and `spatial_effects` (phi) have a row for each iteration.
 
     On a small map, `errors` has each area's cross-validated error over its predictive sd. They stretch the limits.
+    In a panel, `bags` say which areas each tree saw.
     """
 
     columns: FeatureSplit
@@ -72,6 +74,7 @@ class CarForestState:
     forest_effects: Floats
     spatial_effects: Floats
     errors: Floats | None = None
+    bags: Bags | None = None
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -81,12 +84,14 @@ class CarForest(ForestPredictor[CarForestState]):
     Without `iterations`, the one of the first 10 with the least leave-one-out error is used.
     Without a graph, each area is linked to its `neighbours` (D) nearest, 7 unless given. The features named in
     `linear` get a slope in the spatial model, and are kept from the forest. With at most 500 areas, the limits are
-    stretched if cross-validation finds them too narrow.
+    stretched if cross-validation finds them too narrow. With `period`, the effects of areas change over time as
+    `space_time` says, and each tree draws whole areas.
     """
 
     name = "car-forest"
     kind: ClassVar[FieldKind] = "leroux"
     needs_neighbours = True
+    uses_periods = True
     shared_settings = ("neighbours", "iterations")
     free_settings = ("iterations",)
 
@@ -94,6 +99,7 @@ class CarForest(ForestPredictor[CarForestState]):
     iterations: Count | None = None
     linear: Sequence[str] = ()
     engine: Engine = "laplace"
+    space_time: SpaceTime | None = None
 
     def _rounds(
         self,
@@ -105,11 +111,11 @@ class CarForest(ForestPredictor[CarForestState]):
     ) -> list[CarForestRound]:
         """Stages 0 and 1. With `test`, the forests predict it and keep no trees; `first` is a forest already grown."""
         target, linear = training.target, columns.linear(training.areas)
-        around = Neighbourhood.of(training, self.neighbours)
-        parts = target, linear, columns.terms.names, around, training.areas.regions
-        model = SpatialModel(*parts, self.kind, self.seed, self.engine, level=self.level)
+        model, groups = spatial_model(self, training, columns.terms, self.kind), _groups(training)
         settings = self._tree_settings(len(columns.in_forest))
-        grow = partial(grow_forest, compute, Shared(columns.binned(training.areas)), trees=self.trees, test=test)
+        grow = partial(
+            grow_forest, compute, Shared(columns.binned(training.areas)), trees=self.trees, test=test, groups=groups
+        )
         rounds: list[CarForestRound] = []
 
         def iterate(number: int, final: bool) -> CarForestRound:
@@ -150,8 +156,9 @@ class CarForest(ForestPredictor[CarForestState]):
         chosen = {"iterations": used, "mtry": self._tree_settings(len(columns.in_forest)).mtry}
         errors = self._standardised_errors(training, columns, used, compute)
         held_out = Forecast.normal(*last.spatial.held_out(target), self.level)
+        bags = None if (groups := _groups(training)) is None else Bags.of(groups, (self.seed, used), self.trees)
         return Fit(
-            CarForestState(columns, last, forest_effects, spatial_effects, errors),
+            CarForestState(columns, last, forest_effects, spatial_effects, errors, bags),
             held_out if errors is None else held_out.stretched(without_own(errors, partial(stretch, level=self.level))),
             last.spatial.parameters,
             (*columns.terms.notes, *last.spatial.cautions, *(_overshoot(rounds) if self.iterations else ())),
@@ -163,7 +170,7 @@ class CarForest(ForestPredictor[CarForestState]):
         self, training: Training, columns: FeatureSplit, iterations: int, compute: Compute
     ) -> Floats | None:
         """On a small map, from forests and spatial models that never saw the area."""
-        if not (folds := stretch_folds(len(training), self.seed)):
+        if training.areas.times is not None or not (folds := stretch_folds(len(training), self.seed)):
             return None
         quick = self.with_settings(
             trees=min(self.trees, FOLD_TREES), iterations=iterations, engine="laplace", graph=None
@@ -174,7 +181,9 @@ class CarForest(ForestPredictor[CarForestState]):
 
     def _predict(self, state: CarForestState, areas: Areas, compute: Compute) -> Forecast:
         """Stage 2."""
-        offset = state.last.forest.predict(state.columns.binned(areas))
+        forest, binned = state.last.forest, state.columns.binned(areas)
+        # An area's effect was fitted to what the trees that never saw it left over, so only they may predict it.
+        offset = forest.predict(binned) if state.bags is None else state.bags.out_of_bag(forest, binned, areas.nodes)
         forecast = Forecast.normal(*state.last.spatial.predict(areas, state.columns.linear(areas), offset), self.level)
         return forecast.stretched(stretch(state.errors, self.level))
 
@@ -182,6 +191,8 @@ class CarForest(ForestPredictor[CarForestState]):
         self, variants: Sequence[Self], training: Training, areas: Areas, compute: Compute
     ) -> list[Floats]:
         """One run for each D scores every R, and the first forest, which has not met the graph, serves every D."""
+        if training.areas.times is not None:
+            return super().predict_variants(variants, training, areas, replace(compute, checkpoints=None))
         columns = self._columns(training)
         test, linear = columns.binned(areas), columns.linear(areas)
         longest = max(variant.iterations or MOST_ITERATIONS for variant in variants)
@@ -229,6 +240,7 @@ class SarForest(CarForest):
 
     name = "sar-forest"
     kind: ClassVar[FieldKind] = "sar"
+    uses_periods = False
 
 
 def _errors_in_fold(model: CarForest, training: Training, columns: FeatureSplit, rows: Ints) -> Floats:
@@ -238,6 +250,10 @@ def _errors_in_fold(model: CarForest, training: Training, columns: FeatureSplit,
         last = model._rounds(others, columns, Compute(Inline()), columns.binned(held))[-1]
         mean, variance = last.spatial.predict(held, columns.linear(held), last.forest.test)
     return (training.target[rows] - mean) / np.sqrt(variance)
+
+
+def _groups(training: Training) -> Ints | None:
+    return None if training.areas.times is None else training.areas.nodes
 
 
 def _best(rounds: list[CarForestRound]) -> int:

@@ -10,9 +10,10 @@ from distcar.compute import one_blas_thread
 from distcar.errors import InputError
 from distcar.graph import Points
 from distcar.models.predict.base import Predictor
+from distcar.models.predict.panel.gaps import cell_folds, forecast_folds, wanted_designs
 from distcar.models.predict.sample import FEWEST_AREAS, Areas, Sample, Training
 
-Scheme = Literal["random", "spatial"]
+Scheme = Literal["random", "spatial", "areas", "forecast"]
 
 FOLDS_ROLE = 101
 KMEANS_STARTS = 5
@@ -40,14 +41,26 @@ class Fold:
     areas: Areas
 
 
-def encode_fold(model: Predictor[Any], sample: Sample, rows: Ints) -> Fold:
+def encode_fold(model: Predictor[Any], sample: Sample, rows: Ints, onward: bool = False) -> Fold:
     with one_blas_thread():
-        training, held = model.encode_training(sample.hiding(rows)), sample.to_predict(rows)
+        training, held = model.encode_training(sample.hiding(rows, onward=onward)), sample.to_predict(rows)
         features = training.encoder.transform(held.table, warn=False)
-        return Fold(training, Areas(features, held.points, held.nodes, model.regions_of(held)))
+        return Fold(training, model.areas_of(held, features))
+
+
+def default_scheme(sample: Sample) -> Scheme:
+    """In a panel, the one that mimics most of the rows to predict."""
+    return "random" if sample.periods is None else wanted_designs(sample)[0]
 
 
 def check_folds(sample: Sample, count: int, scheme: Scheme | None) -> None:
+    if scheme in ("areas", "forecast") and sample.periods is None:
+        raise InputError(f"--cv {scheme} is for areas by periods. Name the column of periods with --period.")
+    if scheme == "forecast":
+        forecast_folds(sample, count)
+        return
+    if scheme in ("areas", "spatial"):
+        sample = sample.by_area()
     areas = int(sample.known.sum())
     if count > areas or areas - -(-areas // count) < FEWEST_AREAS:
         advice = f"Give --folds {areas}, or use" if areas > FEWEST_AREAS else "Use"
@@ -60,9 +73,19 @@ def check_folds(sample: Sample, count: int, scheme: Scheme | None) -> None:
 
 
 def make_folds(sample: Sample, count: int, scheme: Scheme, seed: int, repeat: int = 0) -> list[Ints]:
-    """Random folds of equal size, or compact regions: k-means clusters of the centroids, else parts of the graph."""
+    """Random folds of equal size, or compact regions: k-means clusters of the centroids, else parts of the graph.
+
+    A panel's spatial folds hold whole areas, and its other schemes are those of `panel.gaps`.
+    """
     known = np.flatnonzero(sample.known)
     rng = np.random.default_rng([seed, FOLDS_ROLE, repeat])
+    if sample.periods is not None:
+        if scheme in ("random", "forecast"):
+            return cell_folds(sample, count, rng)[0] if scheme == "random" else forecast_folds(sample, count)
+        once = sample.by_area()
+        return area_folds(
+            sample, once, make_folds(once, count, "random" if scheme == "areas" else scheme, seed, repeat)
+        )
     if scheme == "random":
         return [np.sort(rows) for rows in np.array_split(rng.permutation(known), count)]
     observed = sample.observed()
@@ -74,6 +97,11 @@ def make_folds(sample: Sample, count: int, scheme: Scheme, seed: int, repeat: in
             "on. Look for stray coordinates, or use more --folds or --cv random."
         )
     return folds
+
+
+def area_folds(panel: Sample, once: Sample, folds: list[Ints]) -> list[Ints]:
+    """Folds of the panel's areas taken `once`, as folds of all their rows."""
+    return [np.flatnonzero(panel.known & np.isin(panel.nodes, once.nodes[rows])) for rows in folds]
 
 
 def random_holdout(sample: Sample, share: float, seed: int, repeat: int) -> Ints:

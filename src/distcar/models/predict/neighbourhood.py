@@ -51,7 +51,9 @@ class Neighbourhood:
 def check_neighbours(sample: Sample, neighbours: int | None) -> None:
     if sample.graph is not None or sample.points is None:
         return
+    sample = sample.by_area()
     if neighbours is not None and neighbours >= len(sample):
         raise InputError(f"{len(sample):,} areas have a target: too few for {neighbours:,} neighbours each.")
+    assert sample.points is not None
     if not np.ptp(sample.points.xy, axis=0).any():
         raise InputError("Every area with a target is at the same point. Check --coords.")

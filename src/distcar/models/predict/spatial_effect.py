@@ -49,7 +49,7 @@ class SpatialModel:
     level: float = 0.95
 
     def fit(
-        self, compute: Compute, *, offset: Floats | None = None, after: SpatialFit | None = None, final: bool = True
+        self, compute: Compute, *, offset: Floats | None = None, after: object = None, final: bool = True
     ) -> SpatialFit:
         """A `final` fit integrates over the variances; any other takes their mode. It begins `after` another."""
         around, centre = self.neighbourhood, float(self.target.mean())
@@ -69,7 +69,7 @@ class SpatialModel:
             offset=0.0 if offset is None else around.spread((offset - centre) / unit, 0.0),
         )
         options = FitOptions(
-            start=None if after is None else Start(after.mode),
+            start=Start(after.mode) if isinstance(after, SpatialFit) else None,
             effort="full" if final else "mode",
             draws=DRAWS if final else QUICK_DRAWS,
             seed=(self.seed, POSTERIOR_ROLE),
@@ -95,21 +95,23 @@ class SpatialModel:
             weights=posterior.weights,
             mode=posterior.start.hyperparameters,
             regions=RegionLevels(regions, of_training, effects[REGION]) if REGION in effects else None,
-            parameters=_parameters(posterior, self.level, centre if offset is None else 0.0, unit) if final else None,
-            cautions=_cautions(posterior),
+            parameters=parameter_table(posterior, self.level, centre if offset is None else 0.0, unit)
+            if final
+            else None,
+            cautions=chain_cautions(posterior),
         )
 
 
-def _parameters(posterior: Posterior, level: float, centre: float, unit: float) -> pd.DataFrame:
+def parameter_table(posterior: Posterior, level: float, centre: float, unit: float) -> pd.DataFrame:
     """In the target's own units."""
     table = pd.DataFrame(posterior.parameters(level), columns=["name", "mean", "sd", "lower", "upper"])
-    is_rho = np.arange(len(table)) == len(posterior.labels) + list(posterior.nodes).index(RHO)
+    is_rho = np.array([False] * len(posterior.labels) + [posterior.links[name] == "logit" for name in posterior.nodes])
     table.loc[~is_rho, ["mean", "sd", "lower", "upper"]] *= unit
     table.loc[0, ["mean", "lower", "upper"]] += centre
-    return table
+    return table.drop(index=posterior.places.get(REGION, [])).reset_index(drop=True)
 
 
-def _cautions(posterior: Posterior) -> tuple[str, ...]:
+def chain_cautions(posterior: Posterior) -> tuple[str, ...]:
     chains = posterior.chains
     if chains is None or (chains.r_hat.max() <= 1.05 and not chains.diverging.any()):
         return ()

@@ -9,6 +9,9 @@ from distcar.arrays import Bools, Floats
 from distcar.compute import Compute, Inline
 from distcar.models.predict.forecast import error_bounds
 from distcar.models.predict.forest import Grown, Growth
+from distcar.models.predict.sample import Areas
+from distcar.models.predict.stack.members import MemberPredictions
+from distcar.models.predict.stack.scales import TargetScale
 
 RESAMPLES = 40
 WEIGHTS_ROLE, SPREAD_ROLE = 105, 5
@@ -72,3 +75,8 @@ def held_out_bounds(signs: Floats, errors: Floats, held: Bools, seed: int, level
     """The bounds of the `held` areas, from a calibration that saw only the others."""
     calibration = Calibration.fit(signs[~held], errors[~held], seed, Compute(Inline()), FOLD_SPREAD_TREES)
     return calibration.bounds(signs[held], level)
+
+
+def signs_of_difficulty(areas: Areas, predicted: MemberPredictions, blend: Floats, scale: TargetScale) -> Floats:
+    disagreement = scale.inward(predicted.matrix).std(axis=1)
+    return np.column_stack([blend, disagreement, predicted.hardness, areas.with_coordinates()])

@@ -29,12 +29,18 @@ class Boosted:
 
 
 def boost(
-    features: Floats, response: Floats, weights: Floats | None, steps: int, rate: float, seed: tuple[int, ...]
+    features: Floats,
+    response: Floats,
+    weights: Floats | None,
+    steps: int,
+    rate: float,
+    seed: tuple[int, ...],
+    node_share: float = NODE_SHARE,
 ) -> Boosted:
     """A unit of work for the forest pool."""
     bins = Bins.fit(features)
     binned = bins.apply(features)
-    settings = TreeSettings(max(1, features.shape[1] // 4), max(SMALLEST_NODE, int(NODE_SHARE * len(response))))
+    settings = TreeSettings(max(1, features.shape[1] // 4), max(SMALLEST_NODE, int(node_share * len(response))))
     start = float(np.average(response, weights=weights))
     residuals, grown = response - start, []
     for step in range(steps):

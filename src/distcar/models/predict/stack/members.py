@@ -21,7 +21,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distcar.archive import checkpointed, storable
-from distcar.arrays import Floats
+from distcar.arrays import Floats, Ints
 from distcar.compute import Compute
 from distcar.models.predict.forest import Grown, Growth
 from distcar.models.predict.sample import Areas, Training
@@ -30,6 +30,8 @@ from distcar.models.predict.stack.first_stage import FirstStage, StageOutput
 from distcar.models.predict.stack.scales import TargetScale
 
 BOOSTING_RATE = 0.1
+# The most trees of a forest in a fold.
+FOLD_TREES = 60
 SUMMARY_FOREST_ROLE, BOOSTING_ROLE, CORRECTION_ROLE = 2, 3, 4
 
 
@@ -44,6 +46,13 @@ class MemberPredictions:
     @property
     def matrix(self) -> Floats:
         return np.column_stack(list(self.by_member.values()))
+
+    @classmethod
+    def joined(cls, parts: list["MemberPredictions"], order: Ints | slice = slice(None)) -> "MemberPredictions":
+        by_member = {
+            name: np.concatenate([part.by_member[name] for part in parts])[order] for name in parts[0].by_member
+        }
+        return cls(by_member, np.concatenate([part.hardness for part in parts])[order])
 
 
 @storable("auto.members")

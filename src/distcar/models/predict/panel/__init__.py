@@ -1,0 +1,1 @@
+"""Prediction where rows are areas by periods."""
