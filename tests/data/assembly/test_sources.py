@@ -95,6 +95,8 @@ def test_an_id_may_be_made_of_two_columns_on_either_side(counts):
     parts = "state,county,{}\n1,3,12\n1,1,30\n2,5,15\n"
     study = counts(parts.format("deaths"), id="state,county", merge=[PEOPLE.replace("state", "name")])
     assert column(study, "people") == {"01003": 400, "01001": 900, "02005": 500}
+    assert list(study.table) == ["deaths", "state,county", "name", "people"]
+    assert list(counts(merge=[parts.format("people")], region="state").table) == ["fips", "deaths", "state", "people"]
     assert column(counts(merge=[parts.format("people")]), "people") == {"01003": 12, "01001": 30, "02005": 15}
 
 

@@ -6,6 +6,7 @@ import json
 import os
 import shutil
 import sqlite3
+import subprocess
 import time
 from contextlib import closing
 
@@ -76,6 +77,28 @@ def test_labelled_codes_become_categories_but_ids_and_amounts_stay(here, tmp_pat
     study = read(path)
     assert study.table.to_numpy().tolist() == [["1001", "farm", -8, "2018Q1"], ["1003", "town", 5, "2018Q4"]]
     assert "income (-8 is 'Refused')" in " ".join(study.notes)
+
+
+SF = """
+ring <- function(x) list(matrix(c(x, x + 1000, x + 1000, x, x, 0, 0, 1000, 1000, 0), 5))
+shape <- function(parts, kind) structure(parts, class = c("XY", kind, "sfg"))
+shapes <- list(shape(ring(0), "POLYGON"), shape(list(ring(1000)), "MULTIPOLYGON"), shape(ring(2000), "POLYGON"))
+zones <- data.frame(fips = c("a", "b", "c"), n = c(1L, NA, 3L), kind = factor(c(2, 1, 2)), day = .Date(17532 + 0:2))
+zones$geometry <- structure(shapes, class = c("sfc_GEOMETRY", "sfc"), crs = list(wkt = "EPSG:27700"))
+saveRDS(structure(zones, class = c("sf", "data.frame")), "z.rds")
+"""
+
+
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
+def test_what_r_itself_saves_keeps_its_factors_dates_and_shapes(here, tmp_path):
+    subprocess.run(["Rscript", "-"], input=SF, text=True, cwd=tmp_path, check=True)
+    study = read(tmp_path / "z.rds", period="day")
+    assert (list(study.periods.names), study.table["kind"].tolist()) == (
+        ["2018-01-01", "2018-01-02", "2018-01-03"],
+        ["2", "1", "2"],
+    )
+    np.testing.assert_array_equal(study.table["n"], [1, np.nan, 3])
+    assert (study.geography.crs, study.geography.graph.degrees.tolist()) == ("EPSG:27700", [1, 2, 1])
 
 
 def crash(file):

@@ -29,6 +29,11 @@ class Key(NamedTuple):
     columns: tuple[str, ...]
     ids: Ids
 
+    @property
+    def parts(self) -> list[str]:
+        """The columns, if there are several."""
+        return list(self.columns) if len(self.columns) > 1 else []
+
     def __str__(self) -> str:
         return " and ".join(f"'{name}'" for name in self.columns)
 

@@ -11,9 +11,10 @@ from distcar.data.assembly.coverage import Listing, absent_areas, check_decided,
 from distcar.data.assembly.keys import Key, find_key, has_column, named_key, one_spelling
 from distcar.data.assembly.merging import merge_key, merged
 from distcar.data.assembly.selection import Choice, read_conditions, select
-from distcar.data.names import counted, rejoined
+from distcar.data.names import counted, fold, rejoined
 from distcar.data.reading.files import InputFile, ReadingLimits, open_input
 from distcar.data.reading.graph_files import Links, read_links
+from distcar.data.reading.headings import names_wanted
 from distcar.data.reading.ids import Ids, as_ids, match_ids
 from distcar.data.reading.tables import RawTable, read_raw, unused_settings
 from distcar.data.reading.totals import without_totals
@@ -31,7 +32,7 @@ class Sources:
     """`outlines` are the boundaries with the id of each row, and `graph` is a file's Links or an object in memory.
 
     `listings` are the areas that those two name, and `absent` those of them that the table lacks. The last `added`
-    rows of the table were made by --absent.
+    rows of the table were made by --absent. `id_parts` are the columns that were put together to make an id.
     """
 
     raw: RawTable
@@ -41,6 +42,7 @@ class Sources:
     listings: list[Listing] = field(default_factory=list)
     absent: Ids = field(default_factory=lambda: np.array([], dtype=object))
     added: int = 0
+    id_parts: list[str] = field(default_factory=list)
     hashes: dict[str, str] = field(default_factory=dict)
 
     @property
@@ -79,6 +81,11 @@ def read_sources(spec: StudySpec, limits: ReadingLimits | None) -> Sources:
     if spec.graph is not None:
         sources.graph = read_links(files["graph"], list(sources.ids), raw.notes)
     _combine(sources, spec, outlines, others, files["table"])
+    # The parts of an id are no features, though a job may name one, as its region for instance.
+    wanted = names_wanted(spec)
+    idle = [name for name in sources.id_parts if name in sources.raw.frame and fold(name) not in wanted]
+    if idle:
+        sources.raw = replace(sources.raw, frame=sources.raw.frame.drop(columns=idle))
     return replace(sources, hashes={slot: file.sha256 for slot, file in files.items()})
 
 
@@ -113,7 +120,7 @@ def keyed_sources(raw: RawTable, spec: StudySpec) -> Sources:
             raw.notes += notes
     if len(key.columns) > 1 or ids is not key.ids:
         raw = replace(raw, frame=raw.frame.assign(**{name: ids}))
-    return Sources(raw, name)
+    return Sources(raw, name, id_parts=key.parts)
 
 
 def _read_other(file: InputFile, spec: StudySpec, spare: Collection[str], notes: list[str]) -> RawTable:
@@ -143,6 +150,7 @@ def _combine(
 
     ids, keyed, own = sources.ids, [], len(choices)
     keys = [merge_key(other, ids, id_column, spec) for other in others]
+    sources.id_parts += [name for key in keys for name in key.parts if name not in raw.frame]
     if outlines is not None:
         others, keys = [*others, outlines], [*keys, _outline_key(outlines, ids, id_column, spec, notes)]
     for other, key in zip(others, keys, strict=True):

@@ -68,7 +68,7 @@ def read_r(file: InputFile, layer: str | None) -> Contents:
 
     def series(shapes: Any, attributes: Mapping[str, Any]) -> Any:
         systems.append(attributes.get("crs", {}))
-        return pd.Series(list(shapes.values() if isinstance(shapes, dict) else shapes), dtype=object).to_numpy()
+        return pd.Series(list(shapes.values() if isinstance(shapes, dict) else shapes), dtype=object).array
 
     systems: list[Mapping[str, Any]] = []
     classes = {
@@ -90,7 +90,8 @@ def read_r(file: InputFile, layer: str | None) -> Contents:
     frames = {str(name): one for name, one in objects.items() if isinstance(one, pd.DataFrame)}
     if not frames:
         raise InputError(f"{file.name} holds no data frame. Save one with saveRDS(as.data.frame(x), file).")
-    frame = frames[choose_layer(list(frames), None if "" in frames else layer, file.name)]
+    frame = frames[chosen := choose_layer(list(frames), None if "" in frames else layer, file.name)]
+    notes = [f"Read the data frame '{chosen}' of {file.name}."] if len(objects) > 1 else []
     file.check_table(frame)
     # Row names that are not numbers are often the areas' names.
     if frame.index.dtype.kind not in "iu":
@@ -102,11 +103,11 @@ def read_r(file: InputFile, layer: str | None) -> Contents:
         if column.dtype == object and shapely.is_geometry(column.to_numpy()).any()
     ]
     if not spatial:
-        return Contents(frame)
+        return Contents(frame, None, notes)
     texts = (np.ravel(system.get(key, [])) for system in systems[:1] for key in ("wkt", "proj4string"))
     crs = next((str(text[0]) for text in texts if len(text) and isinstance(text[0], str)), None)
     geometries = np.array([one if shapely.is_geometry(one) else None for one in frame[spatial[0]]], dtype=object)
-    return Contents(frame.drop(columns=spatial), Shapes(geometries, crs))
+    return Contents(frame.drop(columns=spatial), Shapes(geometries, crs), notes)
 
 
 def _dates(counts: Any, unit: Any) -> Any:
