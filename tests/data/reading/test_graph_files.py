@@ -29,6 +29,7 @@ FILES = {
     "pandas' bare matrix": pd.DataFrame(W).to_csv(),
     "ids on both sides": NAMED.iloc[::-1, np.roll(range(12), 5)].to_csv(),
     "write.table": NAMED.iloc[::-1, ::-1].add_prefix("X").to_csv(sep=" ", index_label=False),
+    "a title, and commas at the ends": "Neighbours,,\n" + NAMED.to_csv(lineterminator=",\n"),
     "ids on top": NAMED.iloc[::-1, ::-1].to_csv(index=False, sep=";"),
     "ids at the side": NAMED.iloc[::-1, ::-1].to_csv(header=False),
     "winbugs": f"list(adj = c(\n{listed(np.nonzero(W)[1] + 1)}),\nnum = c({listed(W.sum(axis=1))}))",

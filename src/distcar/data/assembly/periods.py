@@ -19,6 +19,7 @@ _KINDS = (
     "split years",
     "half-years",
     "quarters",
+    "bare halves",
     "bare quarters",
     "months",
     "years",

@@ -8,6 +8,8 @@ from datetime import date, datetime, timedelta
 from typing import NamedTuple
 
 LONGEST_SPAN_YEARS = 30
+# A spreadsheet stores a date as the number of days since this one.
+SPREADSHEET_DAY_0 = date(1899, 12, 30)
 
 _MONTHS = "january february march april may june july august september october november december"
 _YEAR = r"((?:1[6-9]|2[01])\d\d)"
@@ -65,6 +67,8 @@ def _parts_of_years(text: str) -> Iterator[tuple[str, float]]:
         yield "months", year * 12 + month - 1
     if found := re.fullmatch(rf"{_YEAR}[-/_. :]?([1-4])", text):
         yield "bare quarters", int(found[1]) * 4 + int(found[2]) - 1
+        if found[2] in "12":
+            yield "bare halves", int(found[1]) * 2 + int(found[2]) - 1
 
 
 def _year_and_part(text: str, mark: str) -> Iterator[tuple[int, int]]:
@@ -102,6 +106,8 @@ def _weeks(text: str) -> Iterator[tuple[str, float]]:
 
 
 def _dates(text: str) -> Iterator[tuple[str, float]]:
+    if re.fullmatch(r"[2-5]\d{4}(\.0+)?", text):
+        yield "dates", SPREADSHEET_DAY_0.toordinal() + float(text)
     # pandas writes a week as its first and last days.
     text = re.sub(r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$", r"\1", text)
     if found := re.fullmatch(rf"{_YEAR}(?:[-/.](\d\d?)[-/.](\d\d?)|(\d\d)(\d\d)){_CLOCK}", text):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from itertools import dropwhile
 from typing import Literal
 
 import numpy as np
@@ -119,6 +120,9 @@ def _read_bugs(source: str, text: str) -> Links:
 
 def _read_matrix(source: str, rows: list[list[str]], areas: int, notes: list[str]) -> Links | None:
     """A square of weights, with or without ids along its top and its side. `areas` is 0 if not known."""
+    rows = list(dropwhile(lambda row: not any(row[1:]) and not _is_number(row[0]), rows))
+    if not any(row[-1] for row in rows) and len(rows) > 4 and len(rows[0]) > len(rows):
+        rows = [row[:-1] for row in rows]
     width = len(rows[-1]) if rows else 0
     if any(len(row) != width for row in rows[1:]) or max(width, len(rows)) < 3 or (width < 5 and areas > 4):
         return None
