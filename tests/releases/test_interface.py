@@ -27,7 +27,7 @@ def test_the_protos_have_not_broken(release):
 def paths(value, path=""):
     """Every chain of keys in a JSON value. The names of a fit's terms are results, not keys."""
     if isinstance(value, list):
-        return {found for item in value for found in paths(item, path)}
+        return {path}.union(*(paths(item, path) for item in value))
     if isinstance(value, dict) and not path.endswith("/terms"):
         return {path}.union(*(paths(item, f"{path}/{key}") for key, item in value.items()))
     return {path}

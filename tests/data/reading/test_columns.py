@@ -176,3 +176,5 @@ def test_the_advice_to_list_a_mark_works_as_typed(column, stray):
 def test_a_listed_mark_with_thousands_is_one_mark(column):
     study = column(["250", "7", "250,000+"], missing=split_list("250,000+"))
     np.testing.assert_array_equal(study.numbers("v", "target"), [250, 7, NAN])
+    study = column(["-5,5", "5", "7,5"], separator=";", missing=split_list("-5,5"))
+    np.testing.assert_array_equal(study.numbers("v", "target"), [NAN, 5, 7.5])

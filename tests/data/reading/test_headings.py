@@ -37,8 +37,9 @@ def test_rows_of_headings_make_one_name_for_each_column(load, head, flags, names
     assert study.table.iloc[:, 2].tolist() == [20, 21, 22, 23]
 
 
-def test_a_first_area_with_no_numbers_is_not_a_heading(load):
-    assert load("area,a,b,c,d\nAyr,F,..,<5,*\n" + BODY, id="area").ids[0] == "Ayr"
+@pytest.mark.parametrize("cells", ["F,..,<5,*", "7 (p),8p,9 e,6(1)", "1950,2010,1999,2003"])
+def test_a_first_area_with_odd_numbers_is_not_a_heading(load, cells):
+    assert load(f"area,a,b,c,d\nAyr,{cells}\n" + BODY, id="area").ids[0] == "Ayr"
 
 
 def test_a_rule_is_not_an_area(load):

@@ -82,6 +82,12 @@ def test_one_sum_of_a_few_small_areas_is_only_warned_of(load):
     assert "(Midlands) may be for a nation or region" in load(frame.to_csv(index=False), id="name").notes[0]
 
 
+def test_a_total_of_partly_suppressed_counts_is_warned_of(load):
+    hidden = AREAS.assign(deaths=AREAS["deaths"].mask(AREAS["deaths"] < 100))
+    frame = pd.concat([hidden, NATION])[["name", "deaths"]]
+    assert "(Ruritania) may be for a nation or region" in load(frame.to_csv(index=False), id="name").notes[0]
+
+
 def test_a_panel_has_its_totals_in_each_period(load):
     years = [
         pd.concat([total(rows := counties(year), "", "Ruritania"), rows]).assign(year=year) for year in (2018, 2019)
@@ -115,6 +121,7 @@ NEAR_MISSES = {
     "serial names": AREAS.assign(fips=[f"A{number}" for number in range(1, 37)]),
     "a category named Total": AREAS.assign(ban=["Total", "Partial", "None"] * 12),
     "a county named after a country": AREAS.replace({"name": {AREAS["name"][9]: "Scotland"}}),
+    "a large country among others": dominated(AREAS[:12]).replace({"name": {AREAS["name"][4]: "Brazil"}}),
     "two giants": AREAS.assign(people=AREAS["people"].mask(AREAS.index < 2, 1_234_567_891)),
 }
 

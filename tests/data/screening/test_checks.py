@@ -86,6 +86,10 @@ def test_small_expected_counts_are_not_a_logarithm(frame):
         assert warnings(frame.assign(cases=np.random.default_rng(0).poisson(risk * frame.e)), ERF) == ""
 
 
+def test_an_unknown_code_in_many_cells_is_named(frame):
+    assert "'pm' is 255 in 20 areas" in warnings(frame.assign(pm=frame.pm.mask(frame.index < 20, 255)), ERF)
+
+
 def test_a_rate_given_as_the_cases_is_named(frame):
     assert "hardly grows with 'people'" in warnings(
         frame.assign(cases=(1e5 * frame.cases / frame.people).round()), BY_PEOPLE

@@ -26,6 +26,8 @@ __all__ = ["TypedTable", "Withheld", "as_cells", "tidy_label", "type_columns"]
 
 SMALL_COUNT = 20
 
+_GROUPED = re.compile(r"[<>-]?\d{1,3}(,\d{3})*,(0\d\d|\d{3}[+-])")
+
 
 @dataclass
 class TypedTable:
@@ -54,8 +56,9 @@ class TypedTable:
 
 def type_columns(raw: RawTable, spec: TableSpec, *, as_text: Collection[str] = ()) -> TypedTable:
     """A decimal mark that one column leaves open is settled by the spec, or else by the rest of the file."""
-    typed, missing = TypedTable(problems=dict(raw.problems)), _whole_marks(spec.missing)
+    typed = TypedTable(problems=dict(raw.problems))
     texts = {name: as_cells(column) for name, column in raw.frame.items() if _is_text(column)}
+    missing = _whole_marks(spec.missing, texts.values())
     # Marks that are numbers are matched later, by value.
     marks = [[mark for mark in listed if not _values_of([mark])] for listed in (missing, spec.zero)]
     read = {name: read_numbers(cells, *marks) for name, cells in texts.items() if name not in as_text}
@@ -226,12 +229,13 @@ def _values_of(marks: Iterable[str]) -> list[float]:
     return [float(mark) for mark in marks if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?", mark)]
 
 
-def _whole_marks(marks: Iterable[str]) -> list[str]:
-    """A list of marks is split at its commas, but `000+` is no mark: it is the end of `250,000+`."""
+def _whole_marks(marks: Iterable[str], texts: Collection[pa.Array]) -> list[str]:
+    """A list of marks is split at its commas, which also splits `250,000+` and `-999,9`."""
     whole: list[str] = []
     for mark in marks:
-        if whole and re.fullmatch(r"[<>-]?\d{1,3}(,\d{3})*", whole[-1]) and re.fullmatch(r"0\d\d|\d{3}[+-]", mark):
-            whole[-1] += f",{mark}"
+        joined = f"{whole[-1]},{mark}" if whole else ""
+        if joined and (_GROUPED.fullmatch(joined) or any(pc.any(pc.equal(cells, joined)).as_py() for cells in texts)):
+            whole[-1] = joined
         else:
             whole.append(mark)
     return whole

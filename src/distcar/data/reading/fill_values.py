@@ -29,7 +29,7 @@ def fill_values(values: Floats) -> list[float]:
     low = _count_codes(distinct)
     high = len(distinct) - _count_codes(distinct[low:][::-1])
     rest = known[(known >= distinct[low]) & (known <= distinct[high - 1])] if low < high else known[:0]
-    return [float(code) for code in (*distinct[:low], *distinct[high:]) if _is_far(code, rest)]
+    return [float(code) for code in (*distinct[:low], *distinct[high:]) if _is_far(code, rest, (known == code).sum())]
 
 
 def among(values: Floats, listed: Iterable[float]) -> Bools:
@@ -74,7 +74,7 @@ def _gap_needed(value: float) -> float:
     return 3.0 if value in (997, 998) else math.inf
 
 
-def _is_far(code: float, rest: Floats) -> bool:
+def _is_far(code: float, rest: Floats, count: int) -> bool:
     if len(rest) == 0:
         return code <= -999 or code >= 1e19
     lowest, highest = rest.min(), rest.max()
@@ -87,5 +87,7 @@ def _is_far(code: float, rest: Floats) -> bool:
         return bool(lowest - code > max(2, 2 * (np.quantile(rest, 0.1) - lowest)))
     if (len(rest) < FEWEST_OTHERS or lowest == highest) and abs(code) < 1e19:
         return False
+    # A real 99.9 may stand out once, but hardly again and again.
+    needed = 1.0 if _gap_needed(code) == 3 and count > 2 else _gap_needed(code)
     # A longitude of -99 may be far from a town's, but it is of their size.
-    return bool(max(lowest - code, code - highest) > max(_gap_needed(code) * (highest - lowest), abs(code) / 4))
+    return bool(max(lowest - code, code - highest) > max(needed * (highest - lowest), abs(code) / 4))

@@ -8,17 +8,15 @@ from itertools import takewhile
 
 from distcar.data.export import restore_text
 from distcar.data.names import fold
-from distcar.data.reading.marks import FLAG_LETTERS, is_gap, is_mark
+from distcar.data.reading.marks import FOOTNOTE_FLAG, is_gap, is_mark
 from distcar.errors import InputError
 from distcar.spec.base import TableSpec
 
 Row = list[str]
 
-_NUMBER = re.compile(
-    rf"(?!\d\d?\.\d\d?\.\d{{4}})[-+−]?[£$€]? ?[\d.,]*\d([eE][-+]?\d+)? ?([%€E*]| [{FLAG_LETTERS}]{{1,3}})?"  # noqa: RUF001
-)
+_NUMBER = re.compile(rf"(?!\d\d?\.\d\d?\.\d{{4}})[-+\u2212]?[£$€]? ?[\d.,]*\d([eE][-+]?\d+)? ?[%€]?({FOOTNOTE_FLAG})?")
 _LIMIT = re.compile(r"\b(lower|upper|low|high|[lu]?c[il]|confidence|conf|margin|moe|se|error)\b", re.IGNORECASE)
-_YEAR = re.compile(r"(19|20)\d\d")
+_YEAR = re.compile(rf"(19|20)\d\d({FOOTNOTE_FLAG})?")
 
 
 def tidy_heading(text: str) -> str:
@@ -66,14 +64,15 @@ def find_header(rows: Mapping[int, Row], wanted: Collection[str], source: str) -
     return _likeliest({number: rows[number] for number in worded}, wanted, source)
 
 
-def is_second_heading(cells: Row, below: Sequence[Row]) -> bool:
+def is_second_heading(upper: Row, cells: Row, below: Sequence[Row]) -> bool:
     """Whether the row under the headings holds units or more headings, judged by the rows `below` it."""
     numeric = numeric_positions(below)
     over = _over(cells, numeric)
     if over and not cells[0] and not any(map(_NUMBER.fullmatch, cells)):
         return any(row[0] for row in below[:2])
     if len(over) > 1 and all(map(_YEAR.fullmatch, over)):
-        return not any(_YEAR.fullmatch(cell) for cell in _over(below[0], numeric)) and not re.search(r"\d", cells[0])
+        are_data = any(map(_YEAR.fullmatch, _over(below[0], numeric))) or re.search(r"\d", cells[0])
+        return not are_data and (not cells[0] or divides(upper, cells, below))
     # An area whose numbers are all replaced by some unknown mark still has an id, which has a digit as a rule.
     has_units_below = bool(over) and not any(map(_NUMBER.fullmatch, cells)) and not below[0][0] and all(below[-1][:1])
     return (has_units_below or (_is_worded(cells, numeric) and len(numeric) > 1)) and not re.search(r"\d", cells[0])

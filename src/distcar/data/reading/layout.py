@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 
 import numpy as np
 import pyarrow as pa
@@ -121,7 +121,7 @@ def _read_headings(
     first = [grid.row(row) for row in rows[: 30 + MOST_HEADING_ROWS]]
     for place, cells in enumerate(first[:MOST_HEADING_ROWS]):
         below = first[place + 1 :]
-        if len(below) < 2 or cells == headings or not is_second_heading(cells, below):
+        if len(below) < 2 or cells == headings or not is_second_heading(headings, cells, below):
             break
         if divides(headings, cells, below):
             headings = under_groups(headings, tidy(rows[place]), wanted)
@@ -132,9 +132,9 @@ def _read_headings(
     names = with_groups(headings, above, wanted)
     joined += [header - 1] * (names != headings)
     names = with_estimates(names, headings)
-    if above and sum(map(bool, above[0])) > 1:
-        # A heading merged over two rows is in the upper one.
-        for place, name in enumerate(above[0][: len(names)]):
+    for upper in takewhile(lambda row: sum(map(bool, row)) > 1, above):
+        # A heading merged over several rows is in the top one.
+        for place, name in enumerate(upper[: len(names)]):
             if name and not names[place] and name not in names and not _are_row_names(grid.column(place, rows), (0, 1)):
                 names[place] = name
     return names, joined, units

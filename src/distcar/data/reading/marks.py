@@ -20,7 +20,11 @@ SUPPRESSED = frozenset(
     | {"suppressed", "confidential", "withheld"}
 )
 # Eurostat's letters for a break in the series, an estimate, a provisional figure and so on. None is a multiplier.
-FLAG_LETTERS = "bcdefinprsuz"
+_FLAG_LETTERS = "bcdefinprsuz"
+FOOTNOTE_FLAG = (
+    r"\s*([*†‡¹²³⁴⁵⁶⁷⁸⁹ᵉᵖʳᴱ]+|\[([a-z]|(note\s?)?\d\d?)\]|\(([a-z]|\d\d?|Unreliable)\)|[Eepr])"
+    rf"|\s+[{_FLAG_LETTERS}]{{1,4}}"
+)
 
 TOTAL = re.compile(
     r"(grand |overall |sub-? ?|national |state |regional )?totals?( g[ée]n[ée]ral| geral| nacional)?:?|sum|all"
@@ -29,7 +33,7 @@ TOTAL = re.compile(
     re.IGNORECASE,
 )
 
-_FLAGGED_GAP = re.compile(rf":\s*(?P<flags>[{FLAG_LETTERS}]{{1,4}})")
+_FLAGGED_GAP = re.compile(r":\s*(?P<flags>[a-z@]{1,4})", re.IGNORECASE)
 _AMOUNT = r"[£$€]?\s*(?P<number>-?(\d[\d.,]*|\.\d+))\s*%?"
 # How a bound is written, whether the value is above it, and whether it may equal it.
 _BOUNDS = [
@@ -62,7 +66,7 @@ def read_bound(cell: str) -> Bound | None:
 
 def is_suppressed(cell: str) -> bool:
     flagged = _FLAGGED_GAP.fullmatch(cell)
-    return cell.casefold() in SUPPRESSED or (flagged is not None and "c" in flagged["flags"])
+    return cell.casefold() in SUPPRESSED or (flagged is not None and "c" in flagged["flags"].lower())
 
 
 def is_gap(cell: str) -> bool:

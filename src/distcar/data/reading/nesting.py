@@ -20,6 +20,8 @@ MOST_PARENTS_AGREE = 0.8
 LONGEST_CODE = 20
 
 _BEFORE_A_CODE = r"^(\d{3}[0-9A-Z]{4}US|.*,)"
+# The Office for National Statistics' codes for the UK, its countries, and England's regions.
+_WIDE_IN_BRITAIN = r"^(K0[2-4]|[ENSW]92|E12)\d{6}$"
 
 # Each parent's row, and the rows whose codes it holds.
 Families = dict[int, list[int]]
@@ -30,7 +32,8 @@ def parents_by_code(column: np.ndarray, numbers: Sequence[Floats]) -> tuple[list
 
     The table may lack some members, so a parent need only be as large as their sum.
     """
-    doubtful: list[int] = []
+    wide = np.flatnonzero(pc.match_substring_regex(pa.array(column), _WIDE_IN_BRITAIN).to_numpy(zero_copy_only=False))
+    doubtful: list[int] = wide.tolist() if len(wide) < len(column) / 4 else []
     for families in _ways_of_nesting(column):
         parts = {row: [one for one in family if one not in families] for row, family in families.items()}
         members = {member for family in parts.values() for member in family}
@@ -41,9 +44,9 @@ def parents_by_code(column: np.ndarray, numbers: Sequence[Floats]) -> tuple[list
             verdicts = [outweighs(values, row, family) for row, family in judged.items() if not np.isnan(values[row])]
             if verdicts and np.mean(verdicts) >= MOST_PARENTS_AGREE:
                 return sorted(families), len(families) > 1 or not _count_up(column)
-        # A nation's rate need not lie within those of the few areas that a table has.
-        is_nation = len(families) == 1 and not column[next(iter(families))].strip("0")
-        if (len(judged) > 1 or not _count_up(column)) and all(is_nation or _lie_within(v, judged) for v in numbers):
+        # A lone 000 may just be the first of a series.
+        is_telling = len(judged) > 1 or (column[next(iter(families))].strip("0") and not _count_up(column))
+        if is_telling and all(_lie_within(values, judged) for values in numbers):
             doubtful += families
     return sorted(set(doubtful)), False
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distcar.arrays import Bools, Floats, Ints
-from distcar.data.reading.marks import FLAG_LETTERS, Bound, is_gap, is_suppressed, read_bound
+from distcar.data.reading.marks import FOOTNOTE_FLAG, Bound, is_gap, is_suppressed, read_bound
 
 SAMPLED_CELLS = 200
 MOST_BOTTOM_CODES = 2
@@ -30,8 +30,7 @@ _DRESSED = re.compile(
     rf"""'?(?P<sign>[+-]?)\s*(?P<before>{_CURRENCY})?\s*(?P<inner_sign>[+-]?)
     (?P<number>[0-9]{{1,3}}([\s'\u2019][0-9]{{3}})+([.,][0-9]+)?|[0-9.,]*[0-9]\.?{_EXPONENT})
     (?P<last_sign>-?)\s*(?P<after>%|{_CURRENCY})?
-    (?P<flag>\s*([*†‡¹²³⁴⁵⁶⁷⁸⁹ᵉᵖʳ]+|\[([a-z]|(note\s?)?\d\d?)\]|\(([a-z]|\d\d?|Unreliable)\)|[Eepr])
-    |\s+[{FLAG_LETTERS}]{{1,4}})?""",
+    (?P<flag>{FOOTNOTE_FLAG})?""",
     re.VERBOSE,
 )
 

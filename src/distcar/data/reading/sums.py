@@ -19,6 +19,7 @@ FEWEST_ROWS = 5
 SMALLEST_MEAN_PART = 10
 # Separately rounded estimates, and totals that take in a few suppressed cells, are this near to the sum.
 NEARLY = 0.005
+MOST_HIDDEN = 0.2
 LARGEST_PART = 0.98
 MOST_OF_THE_TABLE = 0.7
 UNLIKELY = 1e-3
@@ -88,6 +89,17 @@ def sums_of_groups(amounts: Sequence[Amount], groups: Ints) -> tuple[list[int], 
     return sorted(sure), sorted(nearly - sure)
 
 
+def sums_with_hidden_parts(columns: Iterable[Floats]) -> list[int]:
+    """A first or last row that is a little more than the rest together, in a column with suppressed cells."""
+    return [
+        row
+        for values in columns
+        for row in (0, len(values) - 1)
+        if np.isnan(values).any() and (values > 0).sum() > 2 * FEWEST_ROWS and not (values < 0).any()
+        if 0 < (rest := np.nansum(values) - values[row]) <= values[row] <= (1 + MOST_HIDDEN) * rest
+    ]
+
+
 def _chance_of_all(chances: list[float], tries: int, columns: int) -> float:
     """That a sum holds in so many of the columns. One column alone proves nothing."""
     return tries * math.comb(columns, len(chances)) * math.prod(chances) if len(chances) > 1 else 1.0
@@ -103,39 +115,47 @@ def _step(values: Floats) -> float:
 
 def _leading_sums(amounts: Sequence[Amount]) -> tuple[list[int], list[int]]:
     rows, found = len(amounts[0].values), set[int]()
-    chances: dict[tuple[int, int], list[float]] = defaultdict(list)
+    agreeing: dict[tuple[int, int], list[Amount]] = defaultdict(list)
     for amount in amounts:
         runs, reached = [], 0
-        for total, end, chance in _runs(amount):
-            chances[total, end].append(chance)
+        for total, end in _runs(amount):
+            agreeing[total, end].append(amount)
             if total >= reached:
-                runs.append((total, end, chance))
+                runs.append((total, end))
                 reached = end
-        covered = sum(end - total for total, end, _ in runs)
-        by_chance = sum(np.log(min(1.0, chance * rows / len(runs))) for _, _, chance in runs)
-        if len(runs) > 1 and covered >= MOST_OF_THE_TABLE * rows and by_chance < np.log(UNLIKELY):
-            found.update(total for total, _, _ in runs)
-    alone = [(total, _chance_of_all(each, rows, len(amounts))) for (total, _), each in chances.items()]
+        if len(runs) > 1 and sum(end - total for total, end in runs) >= MOST_OF_THE_TABLE * rows:
+            chances = np.array([_chance(amount, *run) for run in runs])
+            if np.log(np.minimum(chances * rows / len(runs), 1)).sum() < np.log(UNLIKELY):
+                found.update(total for total, _ in runs)
+    alone = [
+        (run[0], _chance_of_all([_chance(amount, *run) for amount in each], rows, len(amounts)))
+        for run, each in agreeing.items()
+        if len(each) > 1 and math.prod(amount.step / amount.values[run[0]] for amount in each) * rows < UNLIKELY
+    ]
     found.update(total for total, chance in alone if chance < ALL_BUT_IMPOSSIBLE)
     return sorted(found), [total for total, chance in alone if chance < UNLIKELY / 10]
 
 
-def _runs(amount: Amount) -> Iterator[tuple[int, int, float]]:
-    """Each row that equals the sum of the rows after it up to an end, and the chance of that."""
+def _slack(step: float) -> float:
+    """Whole numbers add up exactly. Decimals were each rounded."""
+    return step * (0.25 if step >= 1 else 2.5)
+
+
+def _runs(amount: Amount) -> Iterator[tuple[int, int]]:
+    """Each row that equals the sum of the rows after it, and where those end."""
     values, step = amount
     running = np.cumsum(values)
-    # Whole numbers add up exactly. Decimals were each rounded.
-    slack = step * (0.25 if step >= 1 else 2.5)
-    last = np.minimum(np.searchsorted(running, running + values - slack), len(values) - 1)
+    last = np.minimum(np.searchsorted(running, running + values - _slack(step)), len(values) - 1)
     parts = last - np.arange(len(values))
-    adds_up = np.abs(running[last] - running - values) <= slack
-    for row in np.flatnonzero(
-        adds_up & (parts > 1) & (values >= SMALLEST_MEAN_PART * step * np.sqrt(np.abs(parts)))
-    ).tolist():
-        if values[row + 1] != values[last[row]] and values[last[row]] < values[row]:
-            # Prices are mostly round, though not all of them are.
-            unit = _step(values[row : min(last[row], row + 20) + 1])
-            yield row, int(last[row]) + 1, float(parts[row] * max(unit, 2 * slack) / values[row])
+    adds_up = (np.abs(running[last] - running - values) <= _slack(step)) & (parts > 1) & (values[last] < values)
+    adds_up &= (values >= SMALLEST_MEAN_PART * step * np.sqrt(np.abs(parts))) & (np.roll(values, -1) != values[last])
+    return zip(np.flatnonzero(adds_up).tolist(), (last[adds_up] + 1).tolist(), strict=True)
+
+
+def _chance(amount: Amount, total: int, end: int) -> float:
+    """That some run would add up to this row. It goes by the run's own unit: prices are mostly round, but not all."""
+    unit = _step(amount.values[total : min(end, total + 20)])
+    return float((end - total - 1) * max(unit, 2 * _slack(amount.step)) / amount.values[total])
 
 
 def _twins(values: Floats, groups: Ints, sizes: Ints, totals: Ints) -> list[int]:

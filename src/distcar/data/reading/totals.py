@@ -21,6 +21,7 @@ from distcar.data.reading.sums import (
     amounts_among,
     sums_of_groups,
     sums_of_runs,
+    sums_with_hidden_parts,
 )
 from distcar.data.reading.tables import RawTable
 from distcar.errors import flag_with, some_of
@@ -30,6 +31,7 @@ from distcar.spec.base import TableSpec
 # The first columns, and those that the job names, are enough: a total is a total in every column.
 MOST_COLUMNS = 24
 MOST_LEVELS = 3
+MOST_COUNTRIES = 35
 MOST_IN_ADVICE = 60
 # In --keep, this stands for every row that looks like a total.
 ALL_TOTALS = "totals"
@@ -137,6 +139,20 @@ def _search(raw: RawTable, spec: TableSpec, rows: Ints, ids: np.ndarray | None) 
             if not is_sure:
                 break
             sure |= dict.fromkeys(left[parents].tolist(), "their codes and sizes")
+    left = rest()
+    nations = _nations([column[left] for column in (*texts.values(), *codes)])
+    for row in nations:
+        # Brazil outweighs the rest of South America, but that is a short table, with Brazil in its place.
+        is_apart = len(left) > MOST_COUNTRIES or min(row, len(left) - 1 - row) < len(nations)
+        if is_apart and any(
+            outweighs(values[left], row, ~np.isin(np.arange(len(left)), nations)) for values in numbers
+        ):
+            sure[int(left[row])] = "their names and sizes"
+        elif any(set(column[left[row]]) == {"0"} for column in codes):
+            # The nation is 000, so the other round codes mean what they seem to.
+            sure |= dict.fromkeys(sorted({int(left[row]), *doubtful}), "their names and codes")
+        elif len(nations) == 1 and row in (0, len(left) - 1):
+            doubtful.add(int(left[row]))
     groupings = [pd.factorize(column)[0] for column in (*texts.values(), *_prefixes(codes[:1]))]
     groupings = [groups for groups in groupings if 0 < groups.max() < len(rows) / 3]
     for _ in range(MOST_LEVELS):
@@ -149,14 +165,7 @@ def _search(raw: RawTable, spec: TableSpec, rows: Ints, ids: np.ndarray | None) 
             break
         sure |= dict.fromkeys(left[summed].tolist(), "being the sum of other rows")
     left = rest()
-    for row in _nations([column[left] for column in texts.values()] + ([] if ids is None else [ids[left]])):
-        if any(outweighs(values[left], row, np.arange(len(left)) != row) for values in numbers):
-            sure[int(left[row])] = "their names and sizes"
-        elif left[row] in doubtful:
-            # The nation is among the rows that the codes point to, so they mean what they seem to.
-            sure |= dict.fromkeys(sorted(doubtful), "their names and codes")
-        elif row in (0, len(left) - 1):
-            doubtful.add(int(left[row]))
+    doubtful.update(left[sums_with_hidden_parts(values[left] for values in numbers)].tolist() if len(left) else [])
     return sure, doubtful - set(sure)
 
 
@@ -196,9 +205,9 @@ def _named_totals(labels: list[np.ndarray], texts: list[np.ndarray], ids: np.nda
 
 
 def _nations(texts: list[np.ndarray]) -> list[int]:
-    """A row that alone names a country. Where several do, the areas are countries."""
+    """The few rows that name a country. Where many do, the areas are countries."""
     matches = (np.flatnonzero(_matching(column, _NATION)) for column in texts if len(column) > FEWEST_MEMBERS)
-    return sorted({int(rows[0]) for rows in matches if len(rows) == 1})
+    return sorted({int(row) for rows in matches if len(rows) <= MOST_LEVELS for row in rows})
 
 
 def _prefixes(codes: list[np.ndarray]) -> Iterator[np.ndarray]:

@@ -26,14 +26,17 @@ def wild_values(study: Study, name: str, role: str, *, logged: bool = False) -> 
         return
     values = study.table[name].to_numpy()
     wild = _stand_apart(values) | _stand_apart(-values)
+    # An unknown code for missing values may fill any number of cells.
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    wild |= np.isin(values, distinct[(_stand_apart(distinct) | _stand_apart(-distinct)) & (counts > MOST_OUTLIERS)])
     if logged and not (values <= 0).any():
         wild |= _stand_apart(-np.log(values), share_of_gap=0.5)
     if wild.any():
         rest = values[~wild & ~np.isnan(values)]
         yield (
             f"The {role} '{name}' is {some_of(dict.fromkeys(f'{value:,.6g}' for value in values[wild]), 3)} in "
-            f"{study.name_rows(wild)}, and between {rest.min():,.6g} and {rest.max():,.6g} everywhere else. So few "
-            "values can sway the whole fit. Check them; correct or empty those cells if they are wrong."
+            f"{study.name_rows(wild)}, and between {rest.min():,.6g} and {rest.max():,.6g} everywhere else. Such "
+            "values can sway the whole fit. Correct or empty those cells if they are wrong."
         )
 
 
