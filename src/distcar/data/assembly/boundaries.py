@@ -20,6 +20,8 @@ from distcar.graph import Graph, Points
 from distcar.graph.contiguity import queen_graph
 from distcar.notes import Caution
 
+# No map has such a coordinate, and far beyond it a centroid overflows.
+FARTHEST = 1e15
 METRES_PER_DEGREE = 111_195.0
 POLYGON, COLLECTION = shapely.GeometryType.POLYGON, shapely.GeometryType.GEOMETRYCOLLECTION
 
@@ -81,7 +83,7 @@ def repair(shapes: Shapes, crs: str | None, ids: Ids, source: str, notes: list[s
     elif shapes.crs is not None and not parse_crs(crs, "--crs").equals(parse_crs(shapes.crs, source)):
         notes.append(f"Took {source} to be in {crs[:80]}, as --crs says, and not in the system that it declares.")
     xy, owners = shapely.get_coordinates(geometries, return_index=True)
-    if len(broken := np.unique(owners[~np.isfinite(xy).all(axis=1)])):
+    if len(broken := np.unique(owners[~(np.abs(xy) < FARTHEST).all(axis=1)])):
         geometries[broken] = None
     dimensions = np.where(shapely.is_empty(geometries), -1, shapely.get_dimensions(geometries))
     if dimensions.max() < 0:
