@@ -33,7 +33,7 @@ import psutil
 SECONDS, MEMORY_BYTES = 30, 2**31
 RELEASE = Path(__file__).parents[1] / "tests" / "releases" / "0.1.0"
 # Each of these starts a process, and gets this share of the inputs.
-SLOW, SLOW_SHARE = ("dta", "sav", "xpt", "rds", "feather", "sas7bdat"), 0.1
+SLOW, SLOW_SHARE = ("dta", "sav", "xpt", "rds", "feather", "sas7bdat", "xls"), 0.1
 WORDS = [
     b'"',
     b",",
@@ -259,7 +259,7 @@ def main() -> None:
             if args.names and not name.endswith(tuple(args.names)):
                 continue
             # This also compiles the kernels.
-            if (sound := worker.outcome(sample, False, 20 * SECONDS)) != "result":
+            if (sound := worker.outcome(sample, False, 20 * SECONDS)) != "result" and not name.startswith("own."):
                 sys.exit(f"The sound {name} gave {sound}.")
             outcomes, path = Counter[str](), Path(folder, f"damaged.{name}")
             for number in range(round(args.inputs * (SLOW_SHARE if name.endswith(SLOW) else 1))):

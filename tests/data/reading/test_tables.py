@@ -196,6 +196,13 @@ def test_tokyo_mortality_with_its_cr_line_ends():
     assert study.numbers("db2564", "outcome")[0] == 189
 
 
+def with_far_corner():
+    book = openpyxl.Workbook()
+    book.active["A1"] = book.active["XFD1048576"] = 1
+    book.save(saved := io.BytesIO())
+    return saved.getvalue()
+
+
 @pytest.mark.parametrize(
     ("content", "limits", "message"),
     [
@@ -212,8 +219,9 @@ def test_tokyo_mortality_with_its_cr_line_ends():
         ),
         (SAVED["workbook"][0], ReadingLimits(rows=2), "2 rows"),
         (workbook(Data=[*ROWS, {"ZZ": 1}]), ReadingLimits(cells=1000), "1,000 cells"),
+        (with_far_corner(), None, "delete any stray cell"),
     ],
-    ids=["gzip", "zip", "rows", "columns", "cells", "parquet", "repeats in parquet", "workbook", "far cell"],
+    ids=["gzip", "zip", "rows", "columns", "cells", "parquet", "repeats in parquet", "workbook", "far cell", "corner"],
 )
 def test_limits_are_enforced(load, content, limits, message):
     with pytest.raises(LimitError, match=message):

@@ -5,16 +5,36 @@ import io
 import re
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
+import psutil
+
 from distcar.data.names import fold
-from distcar.data.reading.files import DAMAGE, InputFile, check_zip
+from distcar.data.reading.apart import read_apart
+from distcar.data.reading.files import DAMAGE, InputFile, LimitError, ReadingLimits, check_zip
 from distcar.errors import InputError, some_of, suggest
+
+# What the library and Python hold for each cell of a sheet's rectangle.
+BYTES_PER_CELL = 64
 
 
 def sheet_rows(file: InputFile, sheet: str | None, decimal: str | None, notes: list[str]) -> Iterator[list[str]]:
+    """Only the extent of an .xlsx file can be checked beforehand, so the other formats are read apart."""
+    if file.content.startswith(b"PK") and b"xl/workbook.xml" in file.content:
+        cells = psutil.virtual_memory().total // BYTES_PER_CELL
+        limits = file.limits or ReadingLimits(unpacked_bytes=2**63, rows=cells, columns=cells, cells=cells)
+        rows, found = _read_sheet(replace(file, limits=limits), sheet)
+    else:
+        rows, found = read_apart(_read_sheet, file, sheet)
+    notes += found
+    return ([_as_text(cell, decimal or ".") for cell in row] for row in rows)
+
+
+def _read_sheet(file: InputFile, sheet: str | None) -> tuple[list[list[Any]], list[str]]:
     from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
+    notes = []
     try:
         if file.limits is not None and file.content.startswith(b"PK"):
             _check_extent(file)
@@ -38,7 +58,7 @@ def sheet_rows(file: InputFile, sheet: str | None, decimal: str | None, notes: l
         raise InputError(
             f"{file.name} cannot be read as a workbook ({error}). Save it again as .xlsx or CSV."
         ) from None
-    return ([_as_text(cell, decimal or ".") for cell in row] for row in rows)
+    return rows, notes
 
 
 def _named_sheet(sheet: str, names: list[str], source: str) -> str:
@@ -82,7 +102,13 @@ def _check_extent(file: InputFile) -> None:
             for cell in re.finditer(rb"""\sr\s*=\s*["']([A-Za-z]{0,9})(\d{1,12})""", content):
                 rows = max(rows, int(cell[2]))
                 columns = max(columns, _column_number(cell[1]))
-            file.check_size(columns=columns, cells=rows * columns)
+            try:
+                file.check_size(columns=columns, cells=rows * columns)
+            except LimitError as error:
+                extent = (
+                    f"A sheet reaches row {rows:,} and column {columns:,}: delete any stray cell far from the table."
+                )
+                raise LimitError(f"{error} {extent}") from None
 
 
 def _column_number(letters: bytes) -> int:
