@@ -115,12 +115,28 @@ def test_tables_come_as_messages(site, served, kind, name):
     rows = [row for batch in batches for row in getattr(batch, name)]
     expected = read_table(served[kind], name)
     of_other_jobs = {"parameters": ["target"], "regions": ["exposure", "method", "shape"]}.get(name, [])
-    fields = [field for field in rows[0].DESCRIPTOR.fields if field.name not in of_other_jobs]
+    fields = [field for field in rows[0].DESCRIPTOR.fields if field.name not in (*of_other_jobs, "period")]
     for field in fields:
         values = [
             getattr(row, field.name) if not field.has_presence or row.HasField(field.name) else None for row in rows
         ]
         assert values == [None if pd.isna(value) else value for value in expected[field.name]], field.name
+
+
+def test_a_panels_burdens_come_by_period(site, client, table, served, tmp_path):
+    areas = pd.read_csv(table, dtype={"zone": str}).head(60)
+    years = [
+        areas.assign(year=2010 + step, pm25=areas["pm25"].to_numpy()[::-1] + step * areas["pm25"]) for step in range(3)
+    ]
+    pd.concat(years).to_csv(tmp_path / "panel.csv", index=False)
+    settings = {"period": "year", "space_time": "additive", "lag": 1, "method": "debiased", "counterfactual": 5}
+    job = client.wait(client.submit(job_spec("erf", tmp_path / "panel.csv", **settings)).id)
+    batches = site.call("ReadTable", pb.ReadTableRequest(job_id=job.id, table="TABLE_BURDEN"))
+    assert [row.period for batch in batches for row in batch.burden] == ["2011", "2012", ""]
+    assert "1 period earlier" in job.findings[0] and "within areas over time" in job.findings[1]
+    folder = client.fetch(job.id, tmp_path / "out")
+    assert {"figures/within-between.svg", "figures/period-maps.svg", "within_between.csv"} <= set(files_in(folder))
+    assert "mean exposure was a covariate" in (folder / "report.html").read_text()
 
 
 def test_only_a_results_own_files_and_tables_can_be_read(site, served):
