@@ -1,6 +1,6 @@
 """Prediction on real panels: hidden Scottish prices for 2018, and forecasts of next year's rates.
 
-The methods were developed on the Scottish splits of seed 0 and the years 2016 and 2017, on Ohio up to 1978 and on
+The methods were developed on the Scottish splits of seed 0 and the years 2015 to 2017, on Ohio up to 1978 and on
 England up to 2009.
 """
 

@@ -155,7 +155,7 @@ def _in_time(spec: Mapping[str, Any]) -> list[str]:
     models, chosen = set(spec.get("models") or [spec["model"]]), spec.get("space_time")
     if not spec.get("period"):
         return []
-    effects = "the area's effect followed a first-order autoregression in time"
+    effects = "each area's effect followed a first-order autoregression in time"
     if chosen != "ar1":
         interaction = "no interaction" if chosen == "additive" else f"Knorr-Held's {chosen} interaction"
         effects = (

@@ -111,3 +111,14 @@ def test_the_other_models_say_that_they_cannot_use_periods(name):
 def test_panels_that_cannot_be_used_are_refused(model, table, message):
     with pytest.raises(InputError, match=message):
         model.fit(table, "price")
+
+
+def test_no_member_of_auto_is_fooled_by_a_mirror_of_its_own_target():
+    """On pure noise a mean that leaves one value out predicts that value perfectly, but only in training."""
+    table = histories(side=10, years=4)[["area", "year", "district"]]
+    table = table.assign(price=np.random.default_rng(0).normal(size=len(table)))
+    model = Auto(id="area", period="year", trees=20, folds=3).fit(table, "price", compute=Compute(Inline()))
+    stack, areas = model.fitted_.state, model.encode(model.read(table, "price"))
+    trained_on = stack.blends["random"].members.predict(stack.history, areas, stack.scale).by_member
+    for name in ("history-linear", "history-interactions"):
+        assert np.corrcoef(trained_on[name], table["price"])[0, 1] < 0.4

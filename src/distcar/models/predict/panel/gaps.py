@@ -71,7 +71,7 @@ def forecast_folds(sample: Sample, count: int) -> list[Ints]:
     if (spare := len(observed) - FEWEST_PERIODS) < 1:
         raise InputError(
             f"{sample.target_name} has values in only {len(observed)} periods, and testing a forecast takes "
-            f"{FEWEST_PERIODS + 1}. Add earlier periods. Or forecast with --model car, whose intervals need no test."
+            f"{FEWEST_PERIODS + 1}. Add earlier periods. Without them only car and car-forest can forecast."
         )
     length = int(np.clip(round(times.max() - observed[-1]), 1, max(spare // 2, 1)))
     ends = len(observed) - length * np.arange(min(count, spare // length))[::-1]

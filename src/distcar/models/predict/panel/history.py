@@ -18,7 +18,7 @@ from distcar.models.predict.panel.levels import LevelForecast, forecast_level
 from distcar.models.predict.sample import Areas, Training
 from distcar.models.predict.stack.scales import Standardiser
 from distcar.models.predict.stack.surroundings import Surroundings
-from distcar.models.predict.stack.trend import tuned_slopes
+from distcar.models.predict.stack.trend import PENALTIES, tuned_slopes
 
 # In steps. A linear model mixes the means that fade at these rates into the memory that suits the data.
 HALF_LIVES = (0.5, 1.5, 4.0)
@@ -26,11 +26,17 @@ NEAREST_PERIODS = 24
 # A second set of means is taken after drawing in values this many typical deviations from the area's median.
 OUTLYING = 2.0
 SWEEPS = 15
+# What is learned from many areas leaves out a whole group of them. A mean that left out one area alone would mirror
+# that area's value, which a flexible model then reads back.
+GROUPS = 5
 
 
 @dataclass(frozen=True)
 class Summaries:
-    """A row for each area. The departure is about `base`, plus a linear function of `linear`."""
+    """A row for each area. The departure is about `base`, plus a linear function of `linear`.
+
+    `others` begins with the number of the area's values and their scatter.
+    """
 
     base: Floats
     linear: Floats
@@ -140,7 +146,7 @@ class History:
 
         # An area's mean is pulled towards what its features and its neighbours' means suggest.
         around = self._around(means - np.nanmean(means)) / (np.nanstd(means) or 1.0)
-        prior = _from_others(np.column_stack([self.usual, around]), means)
+        prior = np.nanmean(means) + _from_others(np.column_stack([self.usual, around]), means)
         within = np.nansum((values - means[:, None]) ** 2) / max(np.maximum(counts - 1, 0).sum(), 1)
         between = np.nanmean((means - prior) ** 2 - within / np.maximum(counts, 1))
         trust = counts / (counts + np.clip(within / max(between, 1e-300), 1e-3, 10.0))
@@ -180,7 +186,11 @@ class History:
         known, values = weights * ~np.isnan(values), weights * np.nan_to_num(values)
         means = [links @ values / (links @ known + 1) for links in self._links]
         if self.regions is not None:
-            total, count = (np.bincount(self.regions, part)[self.regions] - part for part in (values, known))
+            cells = self.regions * GROUPS + np.arange(len(values)) % GROUPS
+            total, count = (
+                np.bincount(self.regions, part)[self.regions] - np.bincount(cells, part)[cells]
+                for part in (values, known)
+            )
             means.append(total / (count + 1))
         return np.column_stack([np.empty((len(values), 0)), *means])
 
@@ -197,14 +207,17 @@ def panel_suits_logarithm(training: Training) -> bool:
 
 
 def _from_others(basis: Floats, values: Floats) -> Floats:
-    """Each area's value as a ridge regression on the other areas predicts it."""
-    known = ~np.isnan(values)
-    if known.sum() < 3 or not np.ptp(basis[known], axis=0).any():
-        return np.full(len(values), values[known].mean() if known.any() else 0.0)
-    slopes, intercept, held_out = tuned_slopes(basis[known], values[known])
-    found = intercept + basis @ slopes
-    found[known] = held_out
-    return found
+    """How far from the mean each area's value is, by a ridge regression on the areas outside its group."""
+    known, group = ~np.isnan(values), np.arange(len(values)) % GROUPS
+    basis, found = basis - basis.mean(axis=0), np.zeros((len(values), len(PENALTIES)))
+    for number in range(GROUPS):
+        if (others := known & (group != number)).any():
+            rows = basis[others] - basis[others].mean(axis=0)
+            squares, axes = np.linalg.eigh(rows.T @ rows)
+            slopes = axes @ ((values[others] @ rows @ axes)[:, None] / (squares[:, None] + PENALTIES))
+            found[group == number] = basis[group == number] @ slopes
+    errors = found[known] - values[known, None]
+    return found[:, np.argmin(errors.var(axis=0)) if known.any() else 0]
 
 
 def _two_way(columns: Floats, area: Ints, period: Ints) -> tuple[Floats, Floats, Floats]:

@@ -34,6 +34,7 @@ BOOSTING_STEPS, BOOSTING_RATE = 40, 0.05
 FOREST_NODE_SHARE, BOOSTING_NODE_SHARE, SMALLEST_NODE = 0.01, 0.1, 30
 # The trees learn from at most this many rows for each tree of the forest, but may always have the second number.
 ROWS_PER_TREE, FEWEST_ROWS = 150, 10_000
+WILD_SHARE = 0.005
 PENALTIES = np.logspace(1, 6, 11)
 # A product of two summaries is followed no further than this many sds, and a ratio no further than this factor.
 FARTHEST_SDS, FARTHEST_RATIO = 8.0, 2.0
@@ -87,18 +88,25 @@ class HistoryMembers:
             training = training.take(np.flatnonzero(training.areas.times > history.times[0]))
         target, found = training.target, _summaries(history, training.areas, forecast)
         start, unit = history.expected(training.areas) + found.base, float(found.linear.std()) or 1.0
-        slopes, intercept, shift = tuned_slopes(found.linear / unit, scale.inward(target) - start)
+        slopes, intercept, _ = tuned_slopes(found.linear / unit, scale.inward(target) - start)
+        shift = intercept + found.linear @ slopes / unit
         lift = scale.lift(start + shift, target)
         linear = scale.outward(start + shift, lift)
         # On the log scale an error is a ratio, and matters in proportion to the value.
         misses, weights = (
             (target / linear, linear / linear.mean()) if scale.log else (target - linear, np.ones(len(target)))
         )
+        # An area whose other values scatter widely teaches less.
+        scatter = found.others[:, 1] ** 2
+        weights = weights * 2 / (1 + scatter / (np.median(scatter) or 1.0))
         interactions = WeightedRidge.fit(_products(history, training.areas, found), misses, weights)
 
         rng = np.random.default_rng([growth.seed, ROWS_ROLE])
         rows = np.sort(rng.permutation(len(target))[: max(ROWS_PER_TREE * growth.trees, FEWEST_ROWS)])
         matrix, misses = _for_trees(history, training.areas, found, shift)[rows], misses[rows]
+        # A leaf follows one wild value much further than a slope does.
+        drawn_in = np.clip(misses, *np.quantile(misses, [WILD_SHARE, 1 - WILD_SHARE]))
+        misses = drawn_in + np.mean(misses - drawn_in)
         growth = replace(growth, min_node=max(growth.min_node, SMALLEST_NODE, int(FOREST_NODE_SHARE * len(rows))))
         steps = BOOSTING_STEPS, BOOSTING_RATE, (growth.seed, BOOSTING_ROLE), BOOSTING_NODE_SHARE
         boosting = compute.call("forest", boost, matrix, misses, weights[rows], *steps)
