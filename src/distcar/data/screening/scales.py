@@ -37,7 +37,7 @@ def ignored_bounds(study: Study, name: str, role: str) -> Iterator[str]:
     if role == "target":
         yield (
             f"{opening}. Predictions for them keep to the bound. But the model learns from the other areas alone, so "
-            "it will draw extreme values towards the middle, and validation cannot show that."
+            "it understates extreme values and their intervals may be too narrow. Validation cannot show that."
         )
     elif role == "count":
         yield f"{opening}, which are left out. Leaving out the highest counts biases the result: give their values."
