@@ -97,8 +97,10 @@ def test_an_agency_file_has_the_numbers_that_pandas_reads(reference_data, name):
     flags, by_pandas = AGENCY_FILES[name]
     path = unless_large(reference_data / "agency_files" / name.split()[0])
     study, careful = load_study(StudySpec(table=str(path), **flags)), by_pandas(path)
-    # An id of two columns is a column more.
-    ours = study.table.drop(columns=[flags["id"]] if "," in flags.get("id", "") else [])
+    ours = study.table
+    if "," in flags.get("id", ""):
+        # An id of two columns takes their place.
+        ours, careful = ours.drop(columns=flags["id"]), careful.drop(columns=flags["id"].split(","))
     assert ours.shape == careful.shape
     assert study.problems == {}
     compared = 0
