@@ -17,6 +17,7 @@ BENCHMARKS = {
     "service": ["service_jobs.py"],
     "reading": ["reading.py"],
     "national": ["national.py"],
+    "space-time": ["space_time_speed.py"],
 }
 
 

@@ -3,8 +3,25 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from distcar.compute import one_blas_thread
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+# They spend long waiting on servers and child processes, or compiling, and would be left running alone at the end.
+FIRST = ("test_durability.py", "test_server.py", "test_exhaustion.py", "test_nuts.py", "test_golden.py")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name not in FIRST)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quiet_blas():
+    """Its threads spin while they wait, and then two test processes on two cores slow each other several times over."""
+    with one_blas_thread():
+        yield
 
 
 @pytest.fixture(scope="session")

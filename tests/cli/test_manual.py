@@ -20,7 +20,9 @@ def squeezed(text):
 
 
 @pytest.mark.filterwarnings("ignore::distcar.DistcarWarning")
-@pytest.mark.parametrize("page", ["example-prediction", "example-exposure-response", "estimate", "commands", "from-r"])
+@pytest.mark.parametrize(
+    "page", ["example-prediction", "example-exposure-response", "estimate", "space-time", "commands", "from-r"]
+)
 def test_the_examples_run_and_their_results_are_documented(page, tmp_path, monkeypatch):
     write_inputs(tmp_path)
     monkeypatch.chdir(tmp_path)

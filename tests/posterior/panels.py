@@ -4,24 +4,34 @@ import numpy as np
 from scipy import sparse
 from scipy.special import logit
 
-from distcar.posterior.terms import Autoregressive, Bym2, Independent, Interaction, Timeline, Trend
+from distcar.posterior.priors import UNIFORM
+from distcar.posterior.terms import Autoregressive, Bym2, Independent, Interaction, Leroux, Timeline, Trend
 from tests.posterior.graphs import covariance_of, scaled_intrinsic
 
-MODELS = ["ar1", "additive", "type-1", "type-2", "type-3", "type-4"]
-TRUTH = {"spatial_sd": 0.5, "rho": 0.8, "period_sd": 0.3, "period_rho": 0.7, "interaction_sd": 0.25}
+MODELS = ["ar1", "additive", "type-1", "type-2", "type-3", "type-4", "mixed"]
+TRUTH = {
+    "spatial_sd": 0.5,
+    "rho": 0.8,
+    "period_sd": 0.3,
+    "period_rho": 0.7,
+    "interaction_sd": 0.25,
+    "interaction_rho": 0.6,
+}
 AT = {name: logit(value) if "rho" in name else np.log(value) for name, value in TRUTH.items()}
 
 
-def terms_of(model, adjacency, areas, line: Timeline):
+def terms_of(model, adjacency, areas, line: Timeline, independent_sd=TRUTH["interaction_sd"]):
     if model == "ar1":
         return (Autoregressive(adjacency, areas, line),)
     main = Bym2(adjacency, nodes=areas), Trend(line)
     if model == "additive":
         return main
     if model == "type-1":
-        return *main, Independent("interaction", len(areas), TRUTH["interaction_sd"])
+        return *main, Independent("interaction", len(areas), independent_sd)
     links = sparse.csr_array(adjacency.shape) if model == "type-2" else adjacency
-    return *main, Interaction(links, areas, line, walks=model != "type-3")
+    return *main, Interaction(
+        links, areas, line, walks=model != "type-3", rho_prior=UNIFORM if model == "mixed" else None
+    )
 
 
 def dense_covariance(model, adjacency, areas, line: Timeline):
@@ -53,6 +63,7 @@ def dense_covariance(model, adjacency, areas, line: Timeline):
         "type-2": on_rows(np.eye(size), walk),
         "type-3": on_rows(scaled_intrinsic(adjacency), noise),
         "type-4": on_rows(scaled_intrinsic(adjacency), walk),
+        "mixed": on_rows(covariance_of(Leroux(adjacency), 1.0, TRUTH["interaction_rho"]), walk),
     }[model]
     main = on_rows(spatial, np.ones_like(walk)) + on_rows(np.ones((size, size)), trend)
     return main + TRUTH["interaction_sd"] ** 2 * interaction

@@ -12,9 +12,10 @@ from distcar.posterior.model import LatentModel
 from distcar.posterior.nuts import Sampling
 from distcar.posterior.random_walk import RandomWalk
 from distcar.posterior.result import FitOptions
-from distcar.posterior.terms import Bym2, Independent, Intrinsic, Leroux, Penalised, Slopes
+from distcar.posterior.terms import Bym2, Independent, Intrinsic, Leroux, Penalised, Slopes, Timeline
 from distcar.spec.priors import Prior
 from tests.posterior.graphs import broken, covariance_of
+from tests.posterior.panels import MODELS, dense_covariance, terms_of
 
 ADJACENCY = broken((7, 8), (4, 5))
 SIZE = ADJACENCY.shape[0]
@@ -69,6 +70,22 @@ def known_errors_in_large_units(random, x, effect):
     return LatentModel(FayHerriot(y, errors**-2), (Bym2(ADJACENCY, PC.in_units_of(1000)), slope(x)))
 
 
+def panel_of_counts(name):
+    """Twenty areas in two components and an island, over five uneven periods and one to forecast, with gaps."""
+
+    def build(random, *_):
+        adjacency, times = broken((3, 5), (2, 2)), np.array([0.0, 1, 2, 4, 5, 6])
+        areas, periods = np.divmod(np.arange(120), 6)
+        line, x = Timeline(times, times < 6, periods), random.normal(size=120)
+        effect = random.multivariate_normal(np.zeros(120), dense_covariance(name, adjacency, areas, line))
+        counts = np.where(
+            (periods == 5) | (random.random(120) < 0.1), np.nan, random.poisson(8 * np.exp(0.3 * x + effect))
+        )
+        return LatentModel(Poisson(counts, np.full(120, 8.0)), (*terms_of(name, adjacency, areas, line, PC), slope(x)))
+
+    return pytest.param(build, id=name, marks=pytest.mark.slow)
+
+
 @pytest.mark.parametrize(
     "build",
     [
@@ -77,17 +94,20 @@ def known_errors_in_large_units(random, x, effect):
         censored_binomial_with_few_trials_in_regions,
         censored_negative_binomial_with_small_counts,
         known_errors_in_large_units,
+        *map(panel_of_counts, MODELS),
     ],
 )
 def test_the_engines_agree(build):
     random = np.random.default_rng(11)
     effect = random.multivariate_normal(np.zeros(SIZE), covariance_of(Bym2(ADJACENCY), 0.6, 0.7))
     model = build(random, random.normal(size=SIZE), effect)
-    ours, options = fit_laplace(model), FitOptions(draws=5, drawn=("spatial", "predictor"))
+    field = model.terms[0]
+    ours, options = fit_laplace(model), FitOptions(draws=5, drawn=(field.name, "predictor"))
     nuts = fit_posterior(Compute(Inline()), model, options, engine="pymc", sampling=Sampling(2, 4000))
 
     assert nuts.chains.r_hat.max() < 1.02
-    assert nuts.draws.effects["spatial"].shape == nuts.draws.effects["predictor"].shape == (SIZE, 5)
+    assert nuts.draws.effects[field.name].shape == (len(ours.effects[field.name]), 5)
+    assert nuts.draws.effects["predictor"].shape == (model.size, 5)
     (mean, sd), (peer_mean, peer_sd) = (np.array([row[1:3] for row in fit.parameters()]).T for fit in (ours, nuts))
     gaps, count = np.abs(mean - peer_mean) / peer_sd, len(ours.labels)
     assert gaps[:count].max() < 0.15

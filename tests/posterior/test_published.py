@@ -3,10 +3,13 @@
 Coefficient means must be within 0.15 posterior sd and their sds within 10%, and hyperparameter means within 0.3 sd.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
+from distcar import SmallArea
 from distcar.data.assembly.study import load_study
 from distcar.graph import morans_i
 from distcar.posterior.laplace import fit_laplace
@@ -114,3 +117,22 @@ def test_new_york_injuries_match_stan(reference_data):
         (np.exp(predictor.quantile(0.95)), [3.31, 3.56, 2.14, 29.3, 3.68, 4.53, 2.46]),
     ]:
         assert (np.abs((found * expected)[rows] - published) < 0.15 * sds).all()
+
+
+@pytest.mark.parametrize("split", [False, True])
+def test_glasgow_admissions_over_five_years_match_carbayesst(reference_data, split):
+    folder = reference_data / "glasgow"
+    study = load_study(
+        StudySpec(table=str(folder / "pollution_health.csv"), graph=str(folder / "zones.gal"), id="IZ", period="year")
+    )
+    estimator = SmallArea(
+        outcome="observed", expected="expected", covariates=["jsa", "price", "pm10"], space_time="ar1"
+    )
+    posterior = fit_laplace(replace(estimator.pose(study).model, split=split))
+    # The vignette of version 4.0 gives means and 95% limits.
+    widths = np.array([0.8239 - 0.4925, 0.0773 - 0.0570, 0.2357 - 0.1538, 0.0445 - 0.0217]) / 3.92
+    assert_coefficients(posterior, [-0.6570, 0.0673, -0.1944, 0.0334], widths)
+    assert distance(posterior, "spatial_sd", 0.0588, power=2) < 0.3
+    assert distance(posterior, "rho", 0.5677) < 0.3
+    assert distance(posterior, "period_rho", 0.7560) < 0.3
+    assert posterior.marginals.statistics.dic == pytest.approx(10387.77, abs=5)

@@ -19,10 +19,10 @@ from tests.posterior.graphs import broken, connected
 from tests.posterior.panels import AT, MODELS, dense_covariance, terms_of
 
 TIMES = np.array([0.0, 1, 2, 4, 5, 8])
-SEPARABLE = ["ar1", "type-2", "type-3", "type-4"]
+SEPARABLE = ["ar1", "type-2", "type-3", "type-4", "mixed"]
 
 
-def panel(model, adjacency, *, split, regions=False, gaps=0.1):
+def panel(model, adjacency, *, split, regions=False, gaps=0.1, hole=False):
     """Shuffled, with uneven periods, absent rows, rows with no data, and a last period to forecast."""
     random, size = np.random.default_rng(0), adjacency.shape[0]
     cells = random.permutation(size * len(TIMES))[5 if gaps else 0 :]
@@ -30,6 +30,8 @@ def panel(model, adjacency, *, split, regions=False, gaps=0.1):
     weights = random.uniform(3, 40, size)[areas] * (1 + periods / 8) * (periods < 5)
     if gaps:
         weights *= random.uniform(0.7, 1.4, len(cells)) * (random.random(len(cells)) > gaps)
+    if hole:
+        weights *= 20 * ((areas >= 12) | (periods >= 3))
     line = Timeline(TIMES, np.arange(len(TIMES)) < 5, periods)
     x, values = random.normal(size=len(cells)), random.normal(size=len(cells))
     x = (x - x.mean()) / x.std()
@@ -91,11 +93,43 @@ def test_the_splits_draws_are_jointly_right(model):
     gain = np.linalg.solve(prior[np.ix_(seen, seen)] + np.diag(1 / case.weights[seen]), prior[seen]).T
     covariance = prior - gain @ prior[seen]
     draws, sds = (
-        case.found.draw([np.random.default_rng(1)] * 3000, [PREDICTOR])[1][PREDICTOR],
+        case.found.draw([np.random.default_rng(1)] * 2000, [PREDICTOR])[1][PREDICTOR],
         np.sqrt(np.diag(covariance)),
     )
     assert np.abs((draws.mean(axis=1) - gain @ case.values[seen]) / sds).max() < 0.08
     assert np.abs((np.cov(draws) - covariance) / np.outer(sds, sds)).max() < 0.1
+
+
+@pytest.mark.parametrize(("operations", "worst"), [(1e12, 1e-4), (0, 0.12)], ids=["by the whole", "by draws"])
+def test_sds_are_put_right_where_neighbours_have_a_gap_together(monkeypatch, operations, worst):
+    monkeypatch.setattr("distcar.posterior.calibration.MOST_OPERATIONS_ONCE", operations)
+    whole, split = (panel("type-4", connected(), split=split, hole=True) for split in (False, True))
+    factors = variance_factors(split.layout, AT, split.sites, split.found)
+    before, after = (
+        np.abs(
+            np.sqrt(
+                Conditional(split.layout, AT, split.sites, given).predictor_variance / whole.found.predictor_variance
+            )
+            - 1
+        )
+        for given in (None, factors)
+    )
+    assert before.max() > 0.2 and after.max() < worst
+
+
+def test_asking_for_a_forecast_changes_nothing_else():
+    random, adjacency = np.random.default_rng(4), connected()
+    values = random.normal(size=(30, 6))
+
+    def fit(model, count):
+        areas, periods = np.divmod(np.arange(30 * count), count)
+        line, weights = Timeline(TIMES[:count], np.arange(count) < 4, periods), 5.0 * (periods < 4)
+        latent = LatentModel(FayHerriot(values[:, :count].ravel(), weights), terms_of(model, adjacency, areas, line))
+        found = Conditional(Layout(latent), AT, Sites(weights, latent.likelihood.values))
+        return np.r_[found.log_evidence, found.predictor_mean[periods < 4], found.predictor_variance[periods < 4]]
+
+    for model in MODELS:
+        np.testing.assert_allclose(fit(model, 6), fit(model, 4), atol=1e-5)
 
 
 def test_regions_beside_an_autoregression_are_not_split():

@@ -53,11 +53,16 @@ def client(site):
 
 
 @pytest.fixture(scope="module")
-def specs(table):
+def specs(table, tmp_path_factory):
+    areas, panel = pd.read_csv(table, dtype={"zone": str}).head(40), tmp_path_factory.mktemp("panel") / "panel.csv"
+    pd.concat(areas.assign(year=2015 + step, cases=areas["cases"] + 5 * step) for step in range(3)).to_csv(
+        panel, index=False
+    )
     return {
         "car-forest": job_spec("car-forest", table, seed=7, trees=300),
         "erf": job_spec("erf", table, seed=7, method=["spar-forest", "debiased"], counterfactual=5),
         "estimate": job_spec("estimate", table, seed=7),
+        "panel": job_spec("estimate", panel, seed=7, period="year", space_time="ar1"),
     }
 
 
@@ -87,9 +92,11 @@ def test_the_service_gives_the_numbers_of_threads(served, on_threads):
 
 
 @pytest.mark.parametrize("workers", [1, 2])
-def test_ray_gives_the_numbers_of_threads(specs, on_threads, workers, tmp_path):
+def test_ray_gives_the_numbers_of_threads(specs, on_threads, workers, tmp_path, monkeypatch):
     with RayPools("local", workers) as pools:
         assert run_here(specs, pools.backend(), tmp_path) == on_threads
+        monkeypatch.setattr("distcar.models.parts.engines.FEWEST_ROWS_TO_SPREAD", 0)
+        assert run_here({"spread": specs["panel"]}, pools.backend(), tmp_path)["spread"] == on_threads["panel"]
 
 
 def test_a_result_is_whole_and_nothing_else_is_kept(site, client, served):
@@ -108,14 +115,20 @@ def test_a_result_is_whole_and_nothing_else_is_kept(site, client, served):
         ("car-forest", "predictions"),
         *(("erf", name) for name in ("effects", "erf", "risks", "parameters", "burden")),
         *(("estimate", name) for name in ("estimates", "regions")),
+        *(("panel", name) for name in ("estimates", "regions", "trends", "region_trends")),
     ],
 )
 def test_tables_come_as_messages(site, served, kind, name):
     batches = site.call("ReadTable", pb.ReadTableRequest(job_id=served[kind].name, table=f"TABLE_{name.upper()}"))
     rows = [row for batch in batches for row in getattr(batch, name)]
     expected = read_table(served[kind], name)
-    of_other_jobs = {"parameters": ["target"], "regions": ["exposure", "method", "shape"]}.get(name, [])
-    fields = [field for field in rows[0].DESCRIPTOR.fields if field.name not in (*of_other_jobs, "period")]
+    of_other_jobs = {
+        "parameters": ["target"],
+        "regions": ["exposure", "method", "shape"],
+        "trends": ["region"],
+        "region_trends": ["id"],
+    }.get(name, []) + ["period"] * (kind != "panel")
+    fields = [field for field in rows[0].DESCRIPTOR.fields if field.name not in of_other_jobs]
     for field in fields:
         values = [
             getattr(row, field.name) if not field.has_presence or row.HasField(field.name) else None for row in rows

@@ -127,9 +127,24 @@ def write_inputs(folder: Path) -> dict[str, Path]:
     deaths[list(_TOKYO_COLUMNS)].rename(columns=_TOKYO_COLUMNS).to_csv(folder / "tokyo.csv", index=False)
     boundaries = geopandas.read_file(examples / "tokyo" / "tokyomet262.shp", columns=["AreaID"])
     boundaries.rename(columns={"AreaID": "municipality"}).to_file(folder / "tokyo.gpkg")
+    _write_panel(examples, folder)
     for name, (_, text) in JOBS.items():
         (folder / f"{name}.toml").write_text(text, encoding="utf-8")
     return {name: folder / f"{name}.toml" for name in JOBS}
+
+
+def _write_panel(examples: Path, folder: Path) -> None:
+    """Sudden infant deaths in North Carolina (Cressie 1993), for the manual's example."""
+    import geopandas
+    import pandas as pd
+
+    counties = geopandas.read_file(examples / "sids2" / "sids2.shp").rename(columns={"NAME": "county"})
+    counties[["county", "geometry"]].set_crs(4267, allow_override=True).to_file(folder / "carolina.gpkg")
+    periods = [
+        counties[["county"]].assign(years=years, deaths=counties[f"SID{code}"], births=counties[f"BIR{code}"])
+        for code, years in (("74", "1974-1978"), ("79", "1979-1984"))
+    ]
+    pd.concat(periods).to_csv(folder / "carolina.csv", index=False, float_format="%.0f")
 
 
 def _wait_for_ray(address: str, job_file: Path) -> None:

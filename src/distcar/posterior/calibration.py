@@ -18,7 +18,7 @@ MOST_OPERATIONS_ONCE = 2e10
 # Nothing is measured unless some area's neighbours could change its variances by this share.
 LEAST_DOUBT = 0.04
 # They give an sd to 3.5%.
-DRAWS, DRAWS_AT_ONCE = 400, 10
+DRAWS, DRAWS_AT_ONCE = 400, 20
 # Where a row's own site has more of its precision than this, draws cannot tell what the rest is, and it matters little.
 MOST_OWN_SHARE = 0.3
 

@@ -38,22 +38,22 @@ class Coupling:
         """What the coupling adds to that of the precision."""
         return float(sum(2 * np.log(np.diagonal(self._roots(part), axis1=1, axis2=2)).sum() for part in self._parts()))
 
-    @cached_property
-    def cell_variances(self) -> Floats:
-        across = np.ascontiguousarray(self._basis.T)
-        return np.vstack([_variances(self._roots(part), self.sds[part], across) for part in self._parts()])
+    def cell_variances(self, scales: Floats, shared: Floats) -> Floats:
+        """With each area's own variances, those of one vector for all areas, whose covariance is `shared`.
 
-    @property
+        In the uncoupled problems that vector adds itself times an area's `scales` to the first of its amplitudes.
+        """
+        across, out = np.ascontiguousarray(self._basis.T), np.empty_like(self._weights)
+        for part in self._parts():
+            out[part], responses = _variances(self._roots(part), self.sds[part], across)
+            responses = responses[:, : len(shared)] * (scales[part] / self.sds[part, : len(shared)])[:, :, None]
+            out[part] += np.einsum("ikt,ikt->it", responses, shared @ responses)
+        return out
+
     def changes(self) -> Floats:
         """For each area, the largest share by which the coupling changes a cell's variance."""
-        return np.abs(self.cell_variances / (self.sds**2 @ self._basis.T**2) - 1).max(axis=1)
-
-    def forms(self, scales: Floats, covariance: Floats) -> Floats:
-        """The variance in each cell of amplitudes that are each area's `scales` times one shared vector."""
-        modes = self._basis[:, : len(covariance)]
-        pairs = (modes[:, :, None] * modes[:, None, :] * covariance).reshape(len(modes), -1).T
-        products = (scales[part, :, None] * scales[part, None, :] for part in self._parts())
-        return np.vstack([product.reshape(len(product), -1) @ pairs for product in products])
+        own = self.cell_variances(self.sds[:, :0], np.empty((0, 0)))
+        return np.abs(own / (self.sds**2 @ self._basis.T**2) - 1).max(axis=1)
 
 
 @njit(cache=True, nogil=True)
@@ -67,20 +67,31 @@ def _relative(matrices: Floats, sds: Floats) -> Floats:
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
-def _variances(roots: Floats, sds: Floats, across: Floats) -> Floats:
-    """The squared length of each column of inv(root) diag(sds) across."""
+def _variances(roots: Floats, sds: Floats, across: Floats) -> tuple[Floats, Floats]:
+    """With B = diag(sds) across and R = root root': the diagonal of B' inv(R) B, and inv(R) B."""
     size, periods = across.shape
-    out, solved, total = np.zeros((len(roots), periods)), np.empty((size, periods)), np.empty(periods)
+    out, solved, total = np.zeros((len(roots), periods)), np.empty((len(roots), size, periods)), np.empty(periods)
     for i in range(len(roots)):
+        own = solved[i]
         for k in range(size):
             for t in range(periods):
                 total[t] = sds[i, k] * across[k, t]
             for m in range(k):
                 value = roots[i, k, m]
                 for t in range(periods):
-                    total[t] -= value * solved[m, t]
+                    total[t] -= value * own[m, t]
             value = 1.0 / roots[i, k, k]
             for t in range(periods):
-                solved[k, t] = total[t] * value
-                out[i, t] += solved[k, t] ** 2
-    return out
+                own[k, t] = total[t] * value
+                out[i, t] += own[k, t] ** 2
+        for k in range(size - 1, -1, -1):
+            for t in range(periods):
+                total[t] = own[k, t]
+            for m in range(k + 1, size):
+                value = roots[i, m, k]
+                for t in range(periods):
+                    total[t] -= value * own[m, t]
+            value = 1.0 / roots[i, k, k]
+            for t in range(periods):
+                own[k, t] = total[t] * value
+    return out, solved

@@ -160,18 +160,21 @@ class SplitPosterior:
 
     @cached_property
     def row_variances(self) -> Floats:
-        cells, product = self._coupling.cell_variances, self._effects.product
         if self._effects.trend is not None:
-            cells = cells + self._coupling.forms(self._kept[:, 0], self._trend_covariance)
-        if product.total_over is not None:
-            cells = cells - self._coupling.forms(self._reach[:, 0], self._gain)
-        return cells.ravel()[product.nodes]
+            cells = self._coupling.cell_variances(self._kept[:, 0], self._trend_covariance)
+        else:
+            # The constraints of single modes are already in the coupling's variances.
+            cells = self._coupling.cell_variances(self._reach[:, 0], np.diag(self._by_mode) - self._gain)
+        # Approximate as they are, no row may come out less certain than its own site makes it.
+        return np.minimum(
+            cells.ravel()[self._effects.product.nodes], (1 - 1e-9) / np.maximum(self._row_weights, 1e-300)
+        )
 
     @property
     def doubt(self) -> Floats:
         """What the coupling changed in nearby areas, times their squared correlation with this one."""
         (first, second), sds = self._factors.elimination.ends, self._coupling.sds[:, : self._periods]
-        reach, changes = self._reach[:, 0], self._coupling.changes
+        reach, changes = self._reach[:, 0], self._coupling.changes()
         covariances = self._factors.inverse_links() - reach[first] * reach[second] * self._by_mode
         shared = np.mean((covariances / (sds[first] * sds[second])) ** 2, axis=1)
         by_area = np.zeros(len(sds))

@@ -52,7 +52,8 @@ def _in_time(tables: Mapping[str, pd.DataFrame], last: str, level: float) -> lis
         trend.change, trend.change_lower, trend.change_upper, level, 3 * (trend.measure != "difference")
     )
     findings = [
-        f"Over the whole map, {fit.outcome} goes from {number(whole['estimate'].iloc[0])} in {whole['period'].iloc[0]} "
+        f"Over the whole map, the {fit.measure} of {fit.outcome} goes from "
+        f"{number(whole['estimate'].iloc[0])} in {whole['period'].iloc[0]} "
         f"to {number(whole.loc[whole['period'] == last, 'estimate'].mean())} in {last}. From one period to the next, "
         f"the average change is {_CHANGES[trend.measure]} {change}.",
         f"The trend of {fit.outcome} is above the whole map's in "

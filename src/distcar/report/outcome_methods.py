@@ -29,6 +29,7 @@ _HYPERPARAMETERS = {
     "patch_sd": "the sd of the patches' levels",
     "period_sd": "the sd of the periods' effect",
     "period_rho": "the temporal parameter ρ",  # noqa: RUF001
+    "interaction_rho": "the interaction's spatial parameter",
     "interaction_sd": "the interaction's sd",
     "rho": "the spatial parameter ρ",  # noqa: RUF001
 }
@@ -42,6 +43,7 @@ _INTERACTIONS = {
     "type-2": "a random walk in each area: type II of Knorr-Held, 2000",
     "type-3": "an intrinsic conditional autoregression in each period: type III of Knorr-Held, 2000",
     "type-4": "a random walk of intrinsic conditional autoregressions: type IV of Knorr-Held, 2000",
+    "mixed": "a random walk of Leroux fields, which lies between types II and IV of Knorr-Held, 2000",
 }
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 from distcar.posterior.likelihoods import FAMILIES
 from distcar.report import maps
 from distcar.report.contents import Contents
-from distcar.report.numbers import percent
+from distcar.report.numbers import percent, probability
 from distcar.report.page import Block, Exhibit, Section
 from distcar.report.periods import maps_by_period, over_time, times_of
 from distcar.report.tables import shown
@@ -24,6 +24,7 @@ def last_with_data(areas: pd.DataFrame, regions: pd.DataFrame) -> str:
 def trend_sections(contents: Contents, outcome: str, classes_of: maps.Classifier, tag: str) -> list[Section]:
     areas, regions = (contents.rows(name, outcome=outcome) for name in ("estimates", "regions"))
     trends, measure = contents.rows("trends", outcome=outcome), contents.rows("fit", outcome=outcome)["measure"].iloc[0]
+    of_regions = contents.rows("region_trends", outcome=outcome).iloc[::-1].fillna({"region": "(whole map)"})
     level, words = percent(contents.spec["level"]), FAMILIES[contents.family].words
     whole, last = regions[regions["region"].isna()], last_with_data(areas, regions)
     times = times_of(contents, whole["period"].tolist())
@@ -39,14 +40,7 @@ def trend_sections(contents: Contents, outcome: str, classes_of: maps.Classifier
     )
     in_time: list[Block] = [
         Exhibit(f"trend{tag}", figure, caption),
-        *shown(
-            contents.rows("region_trends", outcome=outcome)
-            .iloc[::-1]
-            .drop(columns="measure")
-            .fillna({"region": "(whole map)"}),
-            "region_trends",
-            meaning,
-        ),
+        *shown(_readable(of_regions), "region_trends", meaning),
     ]
     departing: list[Block] = []
     if (places := contents.areas) is not None:
@@ -54,7 +48,7 @@ def trend_sections(contents: Contents, outcome: str, classes_of: maps.Classifier
             places,
             areas,
             "estimate",
-            times.index.tolist(),
+            times[:last].index.tolist(),
             classes_of(areas["estimate"].to_numpy(float)),
             f"Estimates of {outcome} by period",
         )
@@ -76,10 +70,16 @@ def trend_sections(contents: Contents, outcome: str, classes_of: maps.Classifier
                 "Only in the darkest areas is the departure clear.",
             ),
         ]
-    known = trends.dropna(subset="departure").drop(columns="measure")
+    known = trends.dropna(subset="departure")
     # By the nearer limit, so that an area comes first for the evidence and not for being small.
     none = words.no_effect
     sure = np.maximum(known["departure_lower"] - none, none - known["departure_upper"]).to_numpy()
     clearest = known.iloc[np.argsort(-sure, kind="stable")[:AREAS_LISTED]]
-    departing += shown(clearest, "trends", "The areas whose departure is clearest.")
+    departing += shown(_readable(clearest), "trends", "The areas whose departure is clearest.")
     return [Section("Over time", in_time), Section("Areas that depart from the trend", departing)]
+
+
+def _readable(trends: pd.DataFrame) -> pd.DataFrame:
+    return trends.drop(columns="measure").assign(
+        **{name: trends[name].map(probability) for name in ("rising", "above_map")}
+    )

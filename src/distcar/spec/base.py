@@ -19,7 +19,7 @@ def _as_list(value: Any) -> Any:
 Many = Annotated[list[T], BeforeValidator(_as_list)]
 Count = Annotated[int, Field(ge=1)]
 Engine = Literal["laplace", "pymc"]
-SpaceTime = Literal["ar1", "additive", "type-1", "type-2", "type-3", "type-4"]
+SpaceTime = Literal["ar1", "additive", "type-1", "type-2", "type-3", "type-4", "mixed"]
 
 # The fields that name an input file, in the kinds of job that have them:
 # a client uploads them, and a job file's are relative to it.
@@ -168,7 +168,8 @@ class StudySpec(TableSpec):
         default=None, description="Column of years, quarters, months or dates, if rows are areas by periods."
     )
     space_time: SpaceTime | None = Field(
-        default=None, description="With --period: the model of change over time. Default: type-4."
+        default=None,
+        description="With --period: the model over time. Default: mixed in estimate, else type-4.",
     )
     categorical: Many[str] = Field(default=[], description="Columns of numbers that are codes for categories.")
     level: float = Field(default=0.95, gt=0, lt=1, description="Probability that an interval covers.")

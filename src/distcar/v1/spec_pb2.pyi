@@ -70,6 +70,7 @@ class _SpaceTimeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_SpaceTime.V
     SPACE_TIME_TYPE_2: _SpaceTime.ValueType  # 4
     SPACE_TIME_TYPE_3: _SpaceTime.ValueType  # 5
     SPACE_TIME_TYPE_4: _SpaceTime.ValueType  # 6
+    SPACE_TIME_MIXED: _SpaceTime.ValueType  # 7
 
 class SpaceTime(_SpaceTime, metaclass=_SpaceTimeEnumTypeWrapper): ...
 
@@ -80,6 +81,7 @@ SPACE_TIME_TYPE_1: SpaceTime.ValueType  # 3
 SPACE_TIME_TYPE_2: SpaceTime.ValueType  # 4
 SPACE_TIME_TYPE_3: SpaceTime.ValueType  # 5
 SPACE_TIME_TYPE_4: SpaceTime.ValueType  # 6
+SPACE_TIME_MIXED: SpaceTime.ValueType  # 7
 Global___SpaceTime: _TypeAlias = SpaceTime  # noqa: Y015
 
 class _EstimateModel:

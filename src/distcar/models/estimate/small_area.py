@@ -27,6 +27,7 @@ from distcar.notes import Caution
 from distcar.posterior.conditional import PREDICTOR
 from distcar.posterior.model import LatentModel
 from distcar.posterior.result import FitOptions, Start
+from distcar.spec.base import SpaceTime
 from distcar.spec.estimate import DEFAULT_PER, EstimateModel, check_per
 from distcar.spec.outcome import Trees
 
@@ -41,6 +42,7 @@ class SmallArea(OutcomeEstimator[MappingProblem]):
     """
 
     name: ClassVar[str] = "estimate"
+    default_space_time: ClassVar[SpaceTime] = "mixed"
 
     covariates: str | Sequence[str] = ()
     model: EstimateModel = "car"

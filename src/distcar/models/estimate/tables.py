@@ -23,6 +23,9 @@ from distcar.posterior.conditional import PREDICTOR
 from distcar.posterior.model import LatentModel
 from distcar.posterior.result import Posterior
 
+# With a smaller gain in precision, an unknown noise has been taken for real differences.
+LEAST_GAIN = 1.1
+
 _LEVELS = ["estimate", "sd", "lower", "upper"]
 _RANKS = ["rank", "rank_lower", "rank_upper"]
 
@@ -102,6 +105,11 @@ def tabulate(
     if isinstance(last := model.terms[-1], SizeEffect):
         diagnostics["size_sd"] = last.sd
     warnings = family_warnings(likelihood, posterior, (seed, CHECKS))
+    if likelihood.has_free_noise and fit["precision_gain"] < LEAST_GAIN:
+        warnings.append(
+            "the model found almost no noise in the values, so the estimates are the values themselves, and their "
+            "intervals are too narrow if the values have sampling error. If the errors are known, give them with --se."
+        )
     return OutcomeFit.of(
         name,
         model,

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Generic, Protocol, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from distcar.models.parts.engines import fit_posterior
 from distcar.models.parts.estimator import Estimator
 from distcar.models.parts.outcome import Outcome, read_outcome
 from distcar.models.parts.outcome_fit import OutcomeFit
-from distcar.models.parts.panel import read_panel
+from distcar.models.parts.panel import DEFAULT_SPACE_TIME, read_panel
 from distcar.models.parts.settings import check_settings
 from distcar.notes import in_python_words, warn_in_python, without_columns
 from distcar.posterior.likelihoods import FAMILIES
@@ -64,6 +64,8 @@ def listed(setting: Any) -> list[Any]:
 @dataclass(kw_only=True, eq=False, repr=False)
 class OutcomeEstimator(Estimator, Generic[P]):
     """Settings are named as the command's flags. After `fit`, each of the command's tables is an attribute."""
+
+    default_space_time: ClassVar[SpaceTime] = DEFAULT_SPACE_TIME
 
     outcome: str
     expected: str | None = None
@@ -146,7 +148,9 @@ class OutcomeEstimator(Estimator, Generic[P]):
     def _area_effects(self, study: Study, graph: Graph | None, outcome: Outcome) -> tuple[AreaEffects, list[str]]:
         """The effects, and notes on the settings that they cannot honour."""
         regions = study.geography.regions
-        panel, notes = read_panel(study, outcome.likelihood, self.space_time, has_places=graph is not None)
+        panel, notes = read_panel(
+            study, outcome.likelihood, self.space_time, self.default_space_time, has_places=graph is not None
+        )
         effects = AreaEffects(graph, self.spatial, regions, outcome.likelihood, self._priors, panel=panel)
         model = LatentModel(outcome.likelihood, (*effects.random_effects, *effects.component_levels))
         present = {one.name for one in model.hyperparameters()}

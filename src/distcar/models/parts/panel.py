@@ -20,10 +20,10 @@ from distcar.spec.priors import Prior
 
 TimeEffect = Autoregressive | Trend | Interaction | Independent
 
-# docs/space-time.md has the evidence.
+# For `erf` and `predict`. docs/space-time.md has the evidence for this, and for the default of `estimate`.
 DEFAULT_SPACE_TIME: SpaceTime = "type-4"
 # What each interaction comes to when no two areas are neighbours.
-_WITHOUT_PLACES: dict[SpaceTime, SpaceTime] = {"type-3": "type-1", "type-4": "type-2"}
+_WITHOUT_PLACES: dict[SpaceTime, SpaceTime] = {"type-3": "type-1", "type-4": "type-2", "mixed": "type-2"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +50,18 @@ class Panel:
             return (trend,)
         if self.model == "type-1":
             return trend, Independent(INTERACTION, len(self.areas), sd)
-        return trend, Interaction(links, self.areas, self.timeline, self.model != "type-3", sd)
+        return trend, Interaction(
+            links,
+            self.areas,
+            self.timeline,
+            self.model != "type-3",
+            sd,
+            UNIFORM if self.model == "mixed" and links.nnz else None,
+        )
 
 
 def read_panel(
-    study: Study, likelihood: Likelihood, asked: SpaceTime | None, *, has_places: bool
+    study: Study, likelihood: Likelihood, asked: SpaceTime | None, default: SpaceTime, *, has_places: bool
 ) -> tuple[Panel | None, list[str]]:
     """None if there is only one period. The notes say where the model is not the one that was asked for."""
     periods = study.periods
@@ -69,7 +76,7 @@ def read_panel(
             f"says nothing of change over time. Keep that period alone, with --where {periods.column}="
             f"{periods.names[observed][0]}."
         )
-    model, reasons = asked or DEFAULT_SPACE_TIME, []
+    model, reasons = asked or default, []
     if not has_places and model in _WITHOUT_PLACES:
         model = _WITHOUT_PLACES[model]
         reasons.append("no places were given")

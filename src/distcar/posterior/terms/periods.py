@@ -23,7 +23,7 @@ from distcar.posterior.terms.fields import RHO, SPATIAL_SD
 from distcar.spec.priors import Prior
 
 PERIOD, PERIOD_SD, PERIOD_RHO = "period", "period_sd", "period_rho"
-INTERACTION, INTERACTION_SD = "interaction", "interaction_sd"
+INTERACTION, INTERACTION_SD, INTERACTION_RHO = "interaction", "interaction_sd", "interaction_rho"
 
 # An interaction's mean over time gets this share of its variance, in place of a constraint for each area.
 MEAN_VARIANCE = 1e-4
@@ -121,14 +121,23 @@ class _OnCells(Term):
 class Interaction(_OnCells):
     """Knorr-Held's (2000) departures from the main effects: an intrinsic CAR by a random walk or by independent noise.
 
-    Type 2 is a walk with no links, type 3 noise with links, and type 4 a walk with links.
+    Type 2 is a walk with no links, type 3 noise with links, and type 4 a walk with links. With a
+    `rho_prior` the CAR is Leroux's, which runs from no use of the links at 0 to the intrinsic CAR at 1.
     """
 
     walks: bool = True
     sd_prior: Prior = SMALL_PC
+    rho_prior: Prior | None = None
 
     def hyperparameters(self, magnitude: Magnitude) -> tuple[Hyperparameter, ...]:
-        return (standard_deviation(INTERACTION_SD, self.sd_prior, magnitude, magnitude.spread / 5),)
+        sd = standard_deviation(INTERACTION_SD, self.sd_prior, magnitude, magnitude.spread / 5)
+        if self.rho_prior is None:
+            return (sd,)
+        return sd, correlation(INTERACTION_RHO, self.rho_prior)
+
+    @property
+    def _structure(self) -> Structure:
+        return structure_of(InteractionStructure if self.rho_prior is None else LerouxStructure, self.adjacency)
 
     @property
     def _time_root(self) -> Floats:
@@ -137,20 +146,22 @@ class Interaction(_OnCells):
         return np.column_stack([root, np.full(len(line), math.sqrt(MEAN_VARIANCE))])
 
     def blocks(self) -> tuple[Separable, ...]:
-        structure, root = structure_of(InteractionStructure, self.adjacency), self._time_root
+        structure, root = self._structure, self._time_root
         in_time = np.linalg.inv(root @ root.T)
 
         def prior(at: Values) -> SeparablePrior:
-            return SeparablePrior(in_time, BlockPrior(*structure.precision(math.exp(at[INTERACTION_SD]), math.inf)))
+            in_space = structure.precision(
+                math.exp(at[INTERACTION_SD]), at[INTERACTION_RHO] if self.rho_prior else math.inf
+            )
+            return SeparablePrior(in_time, BlockPrior(*in_space))
 
         linked = np.ones_like(in_time, dtype=bool)
         return (Separable(structure, linked, self.areas, self.timeline.of_row, prior),)
 
     def twin(self, at: Mapping[str, Tensor], unit: float) -> Twin:
-        from distcar.posterior.symbolic import add_log_density, pm, pt, unique
+        from distcar.posterior.symbolic import add_log_density, pm, pt, tabulated, unique
 
-        structure, root = structure_of(InteractionStructure, self.adjacency), self._time_root
-        assert isinstance(structure, InteractionStructure)
+        structure, root = self._structure, self._time_root
         links, free = (
             sparse.triu(self.adjacency, 1).tocoo(),
             pm.Flat(unique("free"), shape=(structure.size, root.shape[1])),
@@ -158,8 +169,14 @@ class Interaction(_OnCells):
         centred = structure.groups.sum(axis=0)
         means = pt.dot(centred, free) / max(centred.sum(), 1)
         fields = free - centred[:, None] * means
-        energy = (structure.scales[links.row, None] * (fields[links.row] - fields[links.col]) ** 2).sum()
-        energy += ((structure.ridges + (structure.degrees == 0))[:, None] * fields**2).sum()
+        steps = (fields[links.row] - fields[links.col]) ** 2
+        if isinstance(structure, InteractionStructure):
+            energy = (structure.scales[links.row, None] * steps).sum()
+            energy += ((structure.ridges + (structure.degrees == 0))[:, None] * fields**2).sum()
+        else:
+            logit, rho = at[INTERACTION_RHO], pm.math.sigmoid(at[INTERACTION_RHO])
+            energy = rho * steps.sum() + (1 - rho) * (fields**2).sum()
+            energy -= root.shape[1] * tabulated(lambda x: structure.precision(1.0, x)[1], structure.logit_limit, logit)
         add_log_density(-(energy + centred.sum() * (means**2).sum()) / 2)
         return self._twin_of(pt.exp(at[INTERACTION_SD]) * pt.dot(fields, root.T))
 
