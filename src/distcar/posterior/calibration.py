@@ -15,8 +15,8 @@ from distcar.posterior.likelihoods import Sites
 
 # About 20 s and 1 GiB.
 MOST_OPERATIONS_ONCE = 2e10
-# Nothing is measured unless some area's neighbours could change its variances by this share.
-LEAST_DOUBT = 0.04
+# Nothing is measured unless some variance may be out by this share. Draws could not find an error under the second.
+LEAST_DOUBT, LEAST_DOUBT_FOR_DRAWS = 0.05, 0.2
 # They give an sd to 3.5%.
 DRAWS, DRAWS_AT_ONCE = 400, 20
 # Where a row's own site has more of its precision than this, draws cannot tell what the rest is, and it matters little.
@@ -30,6 +30,8 @@ def variance_factors(layout: Layout, at: Values, sites: Sites, split: Conditiona
         return None
     if layout.operations <= MOST_OPERATIONS_ONCE:
         return Conditional(Layout(replace(layout.model, split=False)), at, sites).held_out[1] / split.held_out[1]
+    if doubt.max() < LEAST_DOUBT_FOR_DRAWS:
+        return None
 
     random, variances = np.random.default_rng(0), split.predictor_variance
     squares = np.zeros(len(variances))
@@ -38,5 +40,5 @@ def variance_factors(layout: Layout, at: Values, sites: Sites, split: Conditiona
         squares += np.sum((drawn - split.predictor_mean[:, None]) ** 2, axis=1)
     found = np.log(squares / DRAWS / variances)
     # A ratio is believed as far as it stands out from the draws' own noise, or as the doubt expects it to.
-    expected = np.maximum(np.minimum(doubt**2, found**2), found**2 - 8 / DRAWS)
+    expected = np.maximum(np.minimum(doubt**2, found**2), found**2 - 32 / DRAWS)
     return np.exp(found * expected / (expected + 2 / DRAWS) * (sites.weights * variances < MOST_OWN_SHARE))

@@ -51,9 +51,9 @@ class Coupling:
         return out
 
     def changes(self) -> Floats:
-        """For each area, the largest share by which the coupling changes a cell's variance."""
+        """The share by which the coupling changes each cell's variance."""
         own = self.cell_variances(self.sds[:, :0], np.empty((0, 0)))
-        return np.abs(own / (self.sds**2 @ self._basis.T**2) - 1).max(axis=1)
+        return own / (self.sds**2 @ self._basis.T**2) - 1
 
 
 @njit(cache=True, nogil=True)

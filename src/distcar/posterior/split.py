@@ -28,6 +28,8 @@ from distcar.posterior.terms.base import Block, Separable
 FORM_TOLERANCE = 1e-11
 DRAW_TOLERANCE = 1e-8
 MOST_STEPS = 2000
+# On five real panels with and without gaps, the largest error in a variance was 0.06 to 0.22 of the unscaled doubt.
+DOUBT_SCALE = 0.2
 # Bounds the scratch memory of conjugate gradients, and keeps it near the cache.
 AMPLITUDES_AT_ONCE = 1_000_000
 
@@ -172,15 +174,13 @@ class SplitPosterior:
 
     @property
     def doubt(self) -> Floats:
-        """What the coupling changed in nearby areas, times their squared correlation with this one."""
+        """What the coupling changed in nearby areas' cells, times their squared correlation with this one."""
         (first, second), sds = self._factors.elimination.ends, self._coupling.sds[:, : self._periods]
         reach, changes = self._reach[:, 0], self._coupling.changes()
         covariances = self._factors.inverse_links() - reach[first] * reach[second] * self._by_mode
         shared = np.mean((covariances / (sds[first] * sds[second])) ** 2, axis=1)
-        by_area = np.zeros(len(sds))
-        for one, other in ((first, second), (second, first)):
-            by_area += np.bincount(one, shared * changes[other], len(sds))
-        return by_area[self._effects.product.areas]
+        links = sparse.csr_array((shared, (first, second)), (len(sds), len(sds)))
+        return DOUBT_SCALE * np.abs((links + links.T) @ changes).ravel()[self._effects.product.nodes]
 
     def variances(self, combinations: sparse.csr_array) -> Floats:
         raise NotImplementedError("A split gives the variances of the whole predictor. Use draws for those of a term.")
