@@ -9,6 +9,7 @@ import dataclasses
 import json
 import math
 import os
+import tokenize
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -139,7 +140,7 @@ def _opened(path: Path) -> Iterator[tuple[zipfile.ZipFile, dict[str, Any]]]:
             if content["format_version"] <= FORMAT_VERSION:
                 yield archive, content
                 return
-    except (zipfile.BadZipFile, EOFError, OSError, *_MALFORMED) as error:
+    except (zipfile.BadZipFile, EOFError, OSError, SyntaxError, tokenize.TokenError, *_MALFORMED) as error:
         raise InputError(f"{path.name} is damaged or was not written by distcar ({error}).") from error
     raise InputError(
         f"{path.name} has format {content['format_version']}, from a later distcar "

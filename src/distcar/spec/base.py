@@ -149,7 +149,7 @@ class StudySpec(TableSpec):
     )
     absent: Literal["drop", "missing", "suppressed", "zero"] = Field(
         default="drop",
-        description="Areas that the boundaries or the graph have and TABLE lacks: dropped, or their outcome.",
+        description="Areas of the boundaries or graph that TABLE lacks: leave out, or add with this outcome.",
     )
     coords: Many[str] = Field(default=[], description="The two columns of centroids, as X,Y or longitude,latitude.")
     crs: str | None = Field(default=None, description="Reference system of the coordinates, such as EPSG:27700.")
