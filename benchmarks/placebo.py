@@ -196,6 +196,7 @@ def main() -> None:
     parser.add_argument("--tries", type=int, default=200, help="for each country, method and shape")
     parser.add_argument("--countries", nargs="+", default=["US", "Scotland"], choices=["US", "Scotland"])
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS))
+    parser.add_argument("--shapes", nargs="+", default=list(SHAPES), choices=list(SHAPES))
     parser.add_argument("--refit", action="store_true")
     parser.set_defaults(seed=2)
     args = parser.parse_args()
@@ -213,7 +214,7 @@ def main() -> None:
             "refit": args.refit,
         }
         for name, method, batch in (sorted(order, key=lambda task: task[2]) if args.refit else order)
-        for shape in SHAPES
+        for shape in args.shapes
     )
     tries = run_tasks(args.journal, tasks, lambda **task: attempt(args.data, **task)).explode(["z", "widening"])
     if args.refit:

@@ -47,7 +47,7 @@ def warned(model, words):
 
 def test_a_trend_that_exposure_and_risk_share_is_not_an_effect():
     frame = panel(lambda f: -0.05 * f["step"], lambda f: 0.05 * f["passing"] - f["step"])
-    model = fit(frame)
+    model = fit(frame, space_time="additive")
     effect, parts = model.effects_.iloc[0], model.within_between_.set_index("comparison")
     assert effect["lower"] < 1 < effect["upper"] and effect["model_sd"] > 0.05
     assert parts["coefficient"]["pooled"] == pytest.approx(0.05, rel=0.1)
@@ -55,6 +55,17 @@ def test_a_trend_that_exposure_and_risk_share_is_not_an_effect():
     published = fit(frame, space_time="ar1")
     assert published.effects_["coefficient"][0] == pytest.approx(0.05, rel=0.2)
     assert warned(published, "trend that it shares") and not warned(model, "trend that it shares")
+
+
+def test_subgroups_trends_do_not_become_their_effects_and_a_later_year_is_forecast():
+    frame = panel(
+        lambda f: -0.06 * f["step"] * (f["area"] % 2) - 0.05 * f["step"], lambda f: 0.05 * f["passing"] - f["step"]
+    )
+    frame = frame.assign(half=frame["area"] % 2, truth=frame["cases"], cases=frame["cases"].where(frame["step"] < 5))
+    model = fit(frame, modifier="half", space_time="additive")
+    assert model.effects_["p_difference"][0] > 0.01
+    last = frame["step"] == 5
+    assert 200 * model.risks_["risk"][last].sum() == pytest.approx(frame["truth"][last].sum(), rel=0.03)
 
 
 def test_the_effects_within_and_between_areas_are_told_apart_in_a_shuffled_panel_with_gaps():
@@ -71,7 +82,7 @@ def test_the_effects_within_and_between_areas_are_told_apart_in_a_shuffled_panel
 
 
 def test_an_exposure_that_never_changes_has_only_an_effect_between_areas():
-    model = fit(panel(lambda f: 0.1 * f["lasting"], lambda f: f["lasting"]))
+    model = fit(panel(lambda f: 0.1 * f["lasting"], lambda f: f["lasting"]), space_time="additive")
     parts = model.within_between_.set_index("comparison")
     assert list(parts.index) == ["between", "pooled"]
     assert parts["coefficient"]["between"] == pytest.approx(model.effects_["coefficient"][0], rel=0.01)
@@ -82,7 +93,12 @@ def test_an_exposure_that_never_changes_has_only_an_effect_between_areas():
 def test_an_exposure_that_all_areas_share_is_a_comparison_of_periods():
     with pytest.raises(InputError, match=r"same in every area.*straight trend"):
         pose(panel(lambda f: 0, lambda f: 2.0 * f["step"]))
-    model = fit(panel(lambda f: 0.1 * f["step"], lambda f: f["step"] ** 1.5), Debiased, confounders=["a", "c"])
+    model = fit(
+        panel(lambda f: 0.1 * f["step"], lambda f: f["step"] ** 1.5),
+        Debiased,
+        confounders=["a", "c"],
+        space_time="additive",
+    )
     assert model.effects_["lower"][0] < 1 < model.effects_["upper"][0]
     assert warned(model, "comparison of 6 periods")
 
@@ -93,8 +109,8 @@ def test_a_lag_follows_the_calendar_and_not_the_rows():
     (exposure,) = pose(frame, lag=2).exposures
     earlier = frame[["area", "year"]].merge(frame.assign(year=frame["year"] + 2), "left")["x"]
     assert np.array_equal(np.where(exposure.known, exposure.values, np.nan), earlier, equal_nan=True)
-    with pytest.raises(InputError, match="--lag 6 leaves no rows"):
-        pose(frame, lag=6)
+    with pytest.raises(InputError, match="--lag 5 leaves 1 of the 5 periods"):
+        pose(frame, lag=5)
     with pytest.raises(InputError, match="--period"):
         pose(frame, lag=1, period=None)
 
@@ -107,7 +123,7 @@ def test_a_law_that_states_adopt_in_turn_shows_the_states():
 @pytest.mark.parametrize(
     ("method", "settings"),
     [
-        (Debiased, {"shape": "smooth"}),
+        (Debiased, {"shape": "smooth", "space_time": "ar1"}),
         (SparForest, {"trees": 20, "iterations": 2, "mtry": 2, "min_node": 30, "space_time": "additive"}),
         (Glmm, {"shape": "berkson", "error_sd": 0.1, "space_time": "ar1"}),
         (Glmm, {"shape": "categories", "cuts": 0.0, "modifier": "half", "space_time": "type-1"}),
@@ -150,6 +166,10 @@ def test_the_search_for_terms_counts_an_areas_rows_as_one_where_they_repeat(pass
     response = Response(values, np.ones(3000), np.ones((3000, 1)), sparse.csr_array((3000, 3000)), areas)
     chance = Stepwise(response.gram(random.standard_normal((300, 200))[areas]), response, 0).evidence()
     assert chance.mean() == pytest.approx(1, abs=0.3)
+    if passing:
+        # Nor is the evidence for what changes within areas played down.
+        chance = Stepwise(response.gram(random.standard_normal((3000, 200))), response, 0).evidence()
+        assert chance.mean() == pytest.approx(1, abs=0.3)
 
 
 def test_look_alikes_allow_for_areas_own_trends_that_the_model_lacks(monkeypatch):

@@ -61,7 +61,7 @@ def burden_tables(
         of_rows = effects.regions and replace(effects.regions, of_area=effects.regions.of_area[effects.areas])
         parts.append((None, slice(None), of_rows))
     for period, own, of_own in parts:
-        if not problem.exposed[own].any():
+        if not likelihood.multiplier[own].any():
             continue
         names, members = membership(of_own, len(problem.exposed[own]))
         tables.append(Cases(cases.total[own], cases.attributable[own]).summed(members).table(level))

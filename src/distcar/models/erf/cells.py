@@ -35,13 +35,13 @@ class Cells:
         return np.bincount(self.periods, self.live, len(self.panel.periods)) > 0
 
     def _means(self, groups: Ints, columns: Floats) -> Floats:
-        """For each row, its group's. A group with no live row has the mean of all."""
-        centre, count = columns[self.live].mean(axis=0), groups.max() + 1
-        totals = sums_by(groups[self.live], columns[self.live] - centre, count)
-        return centre + (totals.T / np.maximum(np.bincount(groups, self.live, count), 1)).T[groups]
+        """For each row, its group's. A group with no live row, such as a period to be forecast, uses all its rows."""
+        counted = self.live | (np.bincount(groups, self.live) == 0)[groups]
+        totals = sums_by(groups[counted], columns[counted], groups.max() + 1)
+        return (totals.T / np.maximum(np.bincount(groups, counted), 1)).T[groups]
 
-    def period_means(self, columns: Floats) -> Floats:
-        return self._means(self.periods, columns)
+    def period_means(self, columns: Floats, subgroups: Ints | int = 0) -> Floats:
+        return self._means(subgroups * len(self.panel.periods) + self.periods, columns)
 
     def varies(self, part: Floats, whole: Floats) -> Bools:
         return part[self.live].std(axis=0) > NEGLIGIBLE * whole[self.live].std(axis=0)

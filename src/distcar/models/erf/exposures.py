@@ -121,10 +121,11 @@ def _lagged(study: Study, names: list[str], lag: int) -> Study:
     earlier = np.where(apart.min(axis=1) < LAG_TOLERANCE, apart.argmin(axis=1), -1)[periods.of_row]
     cells = pd.MultiIndex.from_arrays([study.areas, periods.of_row])
     sources = cells.get_indexer(pd.MultiIndex.from_arrays([study.areas, earlier]))
-    if (sources < 0).all():
+    if (left := len(np.unique(periods.of_row[sources >= 0]))) < 2:
         raise InputError(
-            f"--lag {lag} leaves no rows: no area has two that are {counted(lag, 'period')} apart. '{periods.column}' "
-            f"has {counted(len(periods), 'period')}, from {periods.names[0]} to {periods.names[-1]}. Use a shorter lag."
+            f"--lag {lag} leaves {left} of the {counted(len(periods), 'period')} in '{periods.column}' "
+            f"({periods.names[0]} to {periods.names[-1]}), and a panel needs 2. Use a shorter lag; or keep one period, "
+            "with the earlier exposure in a column of its own."
         )
     moved = {name: study.table[name].array.take(sources, allow_fill=True) for name in names}
     return replace(study, table=study.table.assign(**moved))

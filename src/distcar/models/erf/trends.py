@@ -19,6 +19,7 @@ CURVE_MODES = 2
 def shared_trends(cells: Cells, functions: Sequence[ResponseFunction], linear: Floats) -> Slopes | None:
     """A slope on each period's mean exposure (after Mundlak, 1978), so that areas are compared only within periods.
 
+    Each subgroup of a modifier has its own, or a difference in their trends would pass for one in their effects.
     An exposure that is the same in every area is its own mean. It can be compared only with a straight trend.
     """
     found: dict[str, Floats] = {}
@@ -27,7 +28,7 @@ def shared_trends(cells: Cells, functions: Sequence[ResponseFunction], linear: F
             found[STRAIGHT] = cells.panel.periods.times[cells.periods]
             continue
         columns = g.columns if g.curve_term is None else np.hstack([g.columns, g.curve_term.basis[:, :CURVE_MODES]])
-        means = cells.period_means(columns)
+        means = cells.period_means(columns, g.area_subgroups)
         for index in np.flatnonzero(cells.varies(means, columns)):
             found[f"period mean of {g.exposure.name}{f' [{index}]' * (columns.shape[1] > 1)}"] = means[:, index]
     matrix = np.column_stack([linear, *found.values()])
