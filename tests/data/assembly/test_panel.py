@@ -18,7 +18,7 @@ def panel():
     """25 squares in three years, shuffled, with two rows lost."""
     rng = np.random.default_rng(0)
     rows = [
-        (f"z{x}{y}", year, 1000.0 * x, 1000.0 * y, f"r{x}")
+        (f"z{x + 1}{y + 1}", year, 1000.0 * x, 1000.0 * y, f"r{x}")
         for x in range(5)
         for y in range(5)
         for year in (2016, 2017, 2019)
@@ -59,12 +59,12 @@ def test_a_graph_file_is_joined_to_the_areas(load, write):
 
 def test_a_location_may_drift_or_be_left_out_but_not_jump(panel):
     panel.loc[panel.year == 2016, "x"] += 30
-    panel.loc[(panel.year == 2019) & (panel.zone == "z11"), "x"] = np.nan
+    panel.loc[(panel.year == 2019) & (panel.zone == "z22"), "x"] = np.nan
     study = study_from_frame(panel, **KEYS, coords="x,y")
     assert (study.geography.points.xy % 1000 == 0).all()
     assert "the latest was used" in study.notes[0]
-    panel.loc[(panel.year == 2016) & (panel.zone == "z00"), ["x", "y"]] = 4000
-    with pytest.raises(InputError, match=r"quite different places, for 1 area \(z00\)"):
+    panel.loc[(panel.year == 2016) & (panel.zone == "z11"), ["x", "y"]] = 4000
+    with pytest.raises(InputError, match=r"quite different places, for 1 area \(z11\)"):
         study_from_frame(panel, **KEYS, coords="x,y")
 
 
@@ -112,6 +112,6 @@ def test_the_geopackage_has_a_row_for_each_area_and_a_column_for_each_period(pan
 
 
 def test_an_area_stays_in_one_region(panel):
-    panel.loc[(panel.zone == "z00") & (panel.year == 2017), "state"] = "r4"
-    with pytest.raises(InputError, match=r"z00 in r[04] and r[04]"):
+    panel.loc[(panel.zone == "z11") & (panel.year == 2017), "state"] = "r4"
+    with pytest.raises(InputError, match=r"z11 in r[04] and r[04]"):
         study_from_frame(panel, **KEYS, region="state")
