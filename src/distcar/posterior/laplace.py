@@ -24,7 +24,7 @@ SETTLED_GAIN = 0.02
 FEW_ROWS = 600
 # With many, one row's posterior hardly varies between nodes, and only those this near the peak are worked out.
 NEAR_DEPTH = 3.0
-# The lattice has about 175 points in four dimensions, and doubles with each further one.
+# The lattice has about 175 points in four dimensions, and doubles with each further one. Few rows get one more.
 MOST_LATTICE_DIMENSIONS = 4
 # Bounds the scratch memory of drawing, and the size of one unit's result.
 VALUES_DRAWN_AT_ONCE, BATCHES_IN_A_UNIT = 4_000_000, 2
@@ -102,7 +102,7 @@ class _Fit:
     def integrate(self, axes: Floats, options: FitOptions) -> Posterior:
         peak = self.adopt(calibrate=options.effort == "full" or options.marginals)
         spacing, depth = self._lattice(options.effort)
-        by_design = options.effort == "full" and len(self.at) > MOST_LATTICE_DIMENSIONS
+        by_design = options.effort == "full" and len(self.at) > MOST_LATTICE_DIMENSIONS + (self.model.size <= FEW_ROWS)
         near = np.inf if self.model.size <= FEW_ROWS or by_design else NEAR_DEPTH
         wanted = Wanted(options, -np.inf if by_design else peak - depth - 3, peak - near)
         mixture = Mixture(self.design, self.model.likelihood, self.hyperparameters)
