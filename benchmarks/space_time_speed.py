@@ -67,6 +67,21 @@ def england(data: Path, space_time: str) -> None:
     print(markdown(["parameter", "distcar", "NUTS", "gap in sds", "effective sample", "NUTS to 400", "ratio"], rows))
 
 
+def longer(data: Path) -> None:
+    """England's 16 years, and five times as many: the years forwards and backwards in turn, with fresh counts."""
+    table, random, rows = ENGLAND.read(data), np.random.default_rng(0), []
+    steps = table["year"] - table["year"].min()
+    for laps in (1, 5):
+        long = pd.concat(table.assign(year=1900 + 16 * lap + (15 - steps if lap % 2 else steps)) for lap in range(laps))
+        model = ENGLAND.model(data, "type-4", long.assign(observed=random.poisson(long["observed"])))
+        with one_blas_thread():
+            fit_laplace(ENGLAND.model(data, "ar1"), FitOptions(effort="mode", marginals=True))
+            began = time.process_time()
+            fit_laplace(model)
+        rows.append([str(16 * laps), f"{time.process_time() - began:.1f} s"])
+    print(markdown(["periods", "fit"], rows, text=0))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
@@ -75,6 +90,7 @@ def main() -> None:
     args = parser.parse_args()
     if args.periods:
         spain(args.data, args.periods)
+        longer(args.data)
     for space_time in args.england:
         england(args.data, space_time)
 

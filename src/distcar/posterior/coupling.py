@@ -22,7 +22,7 @@ class Coupling:
     def __init__(self, basis: Floats, weights: Floats, variances: Floats) -> None:
         self._basis, self._weights, self.sds = basis, weights, np.sqrt(np.maximum(variances, 1e-300))
         self._size = basis.shape[1]
-        self._pairs = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
+        self._across = np.ascontiguousarray(basis.T)
 
     def _parts(self) -> Iterator[slice]:
         step = max(VALUES_AT_ONCE // self._size**2, 1)
@@ -30,7 +30,7 @@ class Coupling:
 
     def _roots(self, part: slice) -> Floats:
         """Of each area's precision, in units of its uncoupled sds."""
-        matrices = (self._weights[part] @ self._pairs).reshape(-1, self._size, self._size)
+        matrices = (self._across * self._weights[part, None]) @ self._basis
         return np.linalg.cholesky(_relative(matrices, self.sds[part]))
 
     @cached_property
@@ -43,9 +43,9 @@ class Coupling:
 
         In the uncoupled problems that vector adds itself times an area's `scales` to the first of its amplitudes.
         """
-        across, out = np.ascontiguousarray(self._basis.T), np.empty_like(self._weights)
+        out = np.empty_like(self._weights)
         for part in self._parts():
-            out[part], responses = _variances(self._roots(part), self.sds[part], across)
+            out[part], responses = _variances(self._roots(part), self.sds[part], self._across)
             responses = responses[:, : len(shared)] * (scales[part] / self.sds[part, : len(shared)])[:, :, None]
             out[part] += np.einsum("ikt,ikt->it", responses, shared @ responses)
         return out
