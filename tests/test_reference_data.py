@@ -1,7 +1,6 @@
 """Real files: agencies' downloads give the numbers that pandas does, and clean data draw no false warning."""
 
 import io
-import os
 
 import numpy as np
 import pandas as pd
@@ -13,11 +12,31 @@ from distcar.data.screening.checks import screen, unused_columns
 from distcar.notes import Caution
 from distcar.spec import StudySpec
 
+# The files above 400 kB, which take 15 s in all.
+LARGE = {
+    "ACS_B19013.csv",
+    "SVI2018_US_COUNTY.csv",
+    "chr_analytic_data2011.csv",
+    "ibge_estimativa_dou_2020.xls",
+    "insee_estim_pop.xls",
+    "places_CHD2021.csv",
+    "saipe_est20all.xls",
+    "california_housing/housing.csv",
+    "scotland_data_zones/health_2022.csv.gz",
+    "scotland_data_zones/pollution_grid.csv",
+    "scotland_data_zones/prices_2018.csv.gz",
+    "scotland_data_zones/prices_by_year.csv",
+    "spain_municipalities/lung_panel.csv.gz",
+    "spain_municipalities/municipalities.csv",
+    "us_cardiovascular/counties.csv",
+    "us_cardiovascular/panel.csv",
+    "us_counties/counties.csv",
+    "us_tracts/tracts_2020.csv.gz",
+}
 
-def unless_large(path):
-    if path.stat().st_size > 400_000 and not os.environ.get("DISTCAR_TEST_LARGE"):
-        pytest.skip("large files take 15 s in all; set DISTCAR_TEST_LARGE=1 to read them")
-    return path
+
+def slow_if_large(names):
+    return [pytest.param(name, marks=[pytest.mark.slow] if name.split()[0] in LARGE else []) for name in names]
 
 
 def text(path, **options):
@@ -92,10 +111,10 @@ AGENCY_FILES = {
 }
 
 
-@pytest.mark.parametrize("name", AGENCY_FILES)
+@pytest.mark.parametrize("name", slow_if_large(AGENCY_FILES))
 def test_an_agency_file_has_the_numbers_that_pandas_reads(reference_data, name):
     flags, by_pandas = AGENCY_FILES[name]
-    path = unless_large(reference_data / "agency_files" / name.split()[0])
+    path = reference_data / "agency_files" / name.split()[0]
     study, careful = load_study(StudySpec(table=str(path), **flags)), by_pandas(path)
     ours = study.table
     if "," in flags.get("id", ""):
@@ -164,7 +183,7 @@ CLEAN = {
 
 def warnings_about(folder, name):
     flags, settings = CLEAN[name]
-    study = load_study(StudySpec(table=str(unless_large(folder / name)), **flags))
+    study = load_study(StudySpec(table=str(folder / name), **flags))
     others = [column for column in study.table.select_dtypes(float) if column in unused_columns(study, settings)]
     settings = {"features": others, "confounders": others, "shape": "linear"} | settings
     return [note for note in study.notes if isinstance(note, Caution)] + screen(study, settings)
@@ -178,7 +197,7 @@ TRUE = {
 }
 
 
-@pytest.mark.parametrize("name", CLEAN)
+@pytest.mark.parametrize("name", slow_if_large(CLEAN))
 def test_clean_data_draw_no_false_warning(reference_data, name, monkeypatch):
     # With every column thrown in, some do give others away. Too few rows turn that check off.
     monkeypatch.setattr(giveaways, "MOST_ROWS", 10)
