@@ -62,3 +62,17 @@ def test_strata_that_hold_others_are_refused_with_advice_that_works(write, label
 )
 def test_strata_that_only_seem_to_overlap_pass(table):
     assert expected_counts(table, **COLUMNS).table["deaths"].sum() == table["deaths"].sum()
+
+
+@pytest.mark.parametrize("form", ["plain", "parquet", "frame"])
+def test_a_total_is_found_in_a_column_that_is_not_among_the_strata(write, form):
+    ages = [strata(["M", "F"], {"T": [0, 1]}, seed).rename(columns={"age": "sex"}).assign(age=seed) for seed in (1, 2)]
+    table = pd.concat([rows.assign(year=year) for rows in ages for year in (2018, 2019)], ignore_index=True)
+
+    def source(rows):
+        return rows if form == "frame" else write(rows.to_csv(index=False) if form == "plain" else rows.to_parquet())
+
+    with pytest.raises(InputError, match='--where "sex!=T"'):
+        expected_counts(source(table), **COLUMNS)
+    parts = table[table["sex"] != "T"]
+    assert expected_counts(source(parts), **COLUMNS).table["deaths"].sum() == parts["deaths"].sum()

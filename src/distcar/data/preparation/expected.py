@@ -109,7 +109,7 @@ def standardise(
     gaps = rows - collect(frame.count().to_frame()).iloc[:, 0]
     _check_cells(gaps, collect(frame[columns.counts].min().to_frame()).iloc[:, 0], columns, source, rates is not None)
     totals = collect(frame.groupby(strata, observed=True)[columns.counts].sum().reset_index())
-    _check_strata(frame, totals, columns, source, collect)
+    check_strata(frame, totals, columns, source, collect)
     if rates is None:
         by_stratum = _own_rates(totals, columns, source)
     else:
@@ -167,9 +167,11 @@ def _check_cells(gaps: pd.Series, lowest: pd.Series, columns: Strata, source: st
             raise InputError(f"'{name}' in {source} has negative values, down to {lowest[name]:g}. Correct them.")
 
 
-def _check_strata(
+def check_strata(
     frame: Any, totals: pd.DataFrame, columns: Strata, source: str, collect: Callable[[Any], pd.DataFrame]
 ) -> None:
+    """Refuse strata that count people twice. `totals` is the frame, or its sums by stratum."""
+
     def meet(name: str, *labels: str) -> bool:
         rows = collect(frame[frame[name].isin(labels)][columns.keys].drop_duplicates())
         return bool(rows.drop(columns=name).duplicated().any())

@@ -3,6 +3,7 @@
 import csv
 import gzip
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,8 @@ import pyarrow as pa
 from distcar.data.assembly.geography import Geography
 from distcar.data.assembly.selection import read_conditions, select
 from distcar.data.assembly.study import Study
-from distcar.data.preparation.expected import Strata, stratum_labels
+from distcar.data.preparation.expected import Strata, check_strata, stratum_labels
+from distcar.data.preparation.overlaps import MOST_LABELS
 from distcar.data.reading.columns import type_columns
 from distcar.data.reading.files import DAMAGE, InputFile, existing_file, open_input
 from distcar.data.reading.fill_values import fill_values
@@ -23,6 +25,7 @@ from distcar.notes import without_columns
 from distcar.spec.base import TableSpec
 
 HEAD_BYTES = 2**20
+HEAD_ROWS = 30_000
 
 
 class NotPlainError(Exception):
@@ -78,6 +81,7 @@ def plain_file(spec: TableSpec, columns: Strata, *, has_rates: bool) -> PlainFil
     skips = any(note.startswith("Skipped") for note in raw.notes)
     if headings != list(raw.frame) or typed.notes or typed.problems or skips or not is_sure:
         return None
+    _check_other_columns(raw.frame, pd.DataFrame(typed.columns), found, path.name)
     return PlainFile(path, found, raw.separator, gzipped)
 
 
@@ -89,7 +93,33 @@ def _plain_parquet(path: Path, columns: Strata, has_rates: bool) -> PlainFile | 
     types = [schema.field(name).type for name in found.counts]
     if any(pa.types.is_floating(schema.field(name).type) for name in found.keys):
         return None
-    return PlainFile(path, found, None) if all(map(_is_number_type, types)) else None
+    if not all(map(_is_number_type, types)):
+        return None
+    flat = [column.name for column in schema if not pa.types.is_nested(column.type)]
+    with parquet.ParquetFile(path) as file:
+        for batch in islice(file.iter_batches(HEAD_ROWS, columns=flat), 1):
+            head = batch.to_pandas(ignore_metadata=True)
+            _check_other_columns(head, head, found, path.name)
+    return PlainFile(path, found, None)
+
+
+def _check_other_columns(table: pd.DataFrame, counts: pd.DataFrame, columns: Strata, source: str) -> None:
+    """Rows that repeat a stratum add up, so the column that tells them apart, such as sex, must hold no total."""
+    table = table[:HEAD_ROWS]
+    cells = table.groupby(columns.keys, observed=True, dropna=False).ngroup().to_numpy()
+    if len(np.unique(cells)) == len(cells):
+        return
+    others = {}
+    for name in table.columns.difference([*columns.keys, *columns.counts], sort=False):
+        sizes = table[name].value_counts()
+        # The labels of a stratum have about as many rows each, unlike the values of a count.
+        if 1 < len(sizes) <= MOST_LABELS and sizes.min() > sizes.max() / 2:
+            labels = stratum_labels(table[name])
+            if pd.Series(labels.codes).groupby(cells).nunique().max() > 1:
+                others[name] = labels
+    numbers = {name: counts[name].to_numpy(dtype=float)[: len(table)] for name in columns.counts}
+    frame = pd.DataFrame({"": cells} | others | numbers)
+    check_strata(frame, frame, Strata("", tuple(others), columns.population, columns.outcomes), source, pd.DataFrame)
 
 
 def _is_number_type(kind: pa.DataType) -> bool:
@@ -142,6 +172,7 @@ def tidy_strata(
     nowhere = Geography(np.empty(0, dtype=object), source=raw.source)
     study = Study(nowhere, np.empty(0, dtype=int), pd.DataFrame(typed.columns), problems=typed.problems)
     frame = raw.frame[keys].assign(**{name: study.numbers(name, "count") for name in found.counts})
+    _check_other_columns(raw.frame, frame, found, raw.source)
     return (
         _with_labels(frame, found),
         found,

@@ -27,9 +27,7 @@ _SUBTOTAL = re.compile(
 )
 _AROUND_AN_AGE = re.compile(r"^(aged?|y)[\s_]*|[\s_]*(years?( old)?|yrs?|ans|anos|años|jahre|y)\b", re.IGNORECASE)
 _RANGE = re.compile(r"(\d{1,3})\s*(?:[-_\u2013\u2014]|to|à|a|bis)\s*(\d{1,3})")
-_OPEN_ENDED = re.compile(
-    r"(?:ge(\d+)|(\d+)[\s_]*(?:plus|et plus|y más|e mais|ou mais|(?:and|or|&) older|& over))|lt(\d+)"
-)
+_OPEN_ENDED = re.compile(r"(?:ge(\d+)|(\d+)[\s_]*(?:plus|(?:and|or|&) older|& over))|lt(\d+)")
 
 
 def doubled_strata(totals: pd.DataFrame, meet: Callable[[str, str], bool]) -> tuple[list[str], str]:
