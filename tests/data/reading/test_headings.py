@@ -10,6 +10,9 @@ BY_SEX = ["area", "Deaths Men", "Deaths Women", "People Men", "People Women"]
         ("area,Deaths,,People,\n,Men,Women,Men,Women\n", {}, BY_SEX),
         ("area,Deaths,,People,\n,Men,Women,Men,Women\n", {"header_row": 1}, BY_SEX),
         ("area,Deaths,,People,\n,Men,Women,Men,Women\n", {"header_row": 2}, BY_SEX),
+        (",,Deaths,,People\narea,Men,Women,Men,Women\n", {}, BY_SEX),
+        ("area,,Deaths,,People\n,Men,Women,Men,Women\n", {}, BY_SEX),
+        ("area,Deaths,Deaths,People,People\narea,Men,Women,Men,Women\n", {}, BY_SEX),
         (",Deaths,Deaths,People,People\narea,Men,Women,Men,Women\n", {}, BY_SEX),
         (
             "area,Deaths,,People,\n,2018,2019,2018,2019\n",
@@ -44,3 +47,13 @@ def test_a_first_area_with_odd_numbers_is_not_a_heading(load, cells):
 
 def test_a_rule_is_not_an_area(load):
     assert len(load("area,a,b,c,d\n" + BODY + "______\n").ids) == 4
+
+
+@pytest.mark.parametrize("numbers", ["1,2,3,4", "(1),(2),(3),(4)", "A,1,2,3", "-1,-2,-3,-4"])
+def test_a_row_that_numbers_the_columns_is_not_an_area(load, numbers):
+    study = load(f"area,a,b,c\n{numbers}\n" + "".join(f"A{row},{row}.5,{row + 200},7\n" for row in range(4)))
+    assert study.table["b"].tolist() == [200, 201, 202, 203]
+
+
+def test_a_first_area_may_count_up_where_all_numbers_are_small(load):
+    assert len(load("area,a,b,c\nA,1,2,3\nB,4,0,2\nC,7,1,12\nD,3,3,5\n").ids) == 4

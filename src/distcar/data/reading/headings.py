@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from itertools import takewhile
+from itertools import dropwhile, takewhile
 
 from distcar.data.export import restore_text
 from distcar.data.names import fold
@@ -66,6 +66,8 @@ def find_header(rows: Mapping[int, Row], wanted: Collection[str], source: str) -
 
 def is_second_heading(upper: Row, cells: Row, below: Sequence[Row]) -> bool:
     """Whether the row under the headings holds units or more headings, judged by the rows `below` it."""
+    if _numbers_the_columns(cells, below):
+        return True
     numeric = numeric_positions(below)
     over = _over(cells, numeric)
     if over and not cells[0] and not any(map(_NUMBER.fullmatch, cells)):
@@ -80,8 +82,10 @@ def is_second_heading(upper: Row, cells: Row, below: Sequence[Row]) -> bool:
 
 def divides(upper: Row, lower: Row, below: Sequence[Row]) -> bool:
     """Whether `lower` tells apart columns of numbers that share one heading in `upper`."""
+    if _numbers_the_columns(lower, below):
+        return False
     width = max(map(len, (upper, lower, *below)))
-    groups, lower = _spread(upper, width), _padded(lower, width)
+    groups, lower = _spread(upper, lower, width), _padded(lower, width)
     pairs = {(groups[place], lower[place]) for place in numeric_positions(below) if groups[place] and lower[place]}
     return len(pairs) > len({group for group, _ in pairs})
 
@@ -89,7 +93,7 @@ def divides(upper: Row, lower: Row, below: Sequence[Row]) -> bool:
 def under_groups(upper: Row, lower: Row, wanted: Collection[str]) -> Row:
     """Headings for a table whose first row of them has groups: `Deaths` over `Men` makes `Deaths Men`."""
     width = max(len(upper), len(lower))
-    groups, upper, lower = _spread(upper, width), _padded(upper, width), _padded(lower, width)
+    groups, upper, lower = _spread(upper, lower, width), _padded(upper, width), _padded(lower, width)
     sizes, uses = Counter(group for group, name in zip(groups, lower, strict=True) if name), Counter(lower)
     names = []
     for own, group, name in zip(upper, groups, lower, strict=True):
@@ -104,7 +108,7 @@ def with_groups(headings: Row, above: Sequence[Row], wanted: Collection[str]) ->
     """A heading that is repeated takes its group's name before it, from the rows `above`, nearest first."""
     names = list(headings)
     for row in takewhile(lambda cells: _filled(cells) > 1, above):
-        uses, groups = Counter(names), _spread(row, len(names))
+        uses, groups = Counter(names), _spread(row, names, len(names))
         longer = [f"{group} {name}".strip() if name else "" for group, name in zip(groups, names, strict=False)]
         kinds = Counter(name for name, _ in set(zip(names, longer, strict=True)))
         names = [
@@ -149,6 +153,9 @@ def _likeliest(rows: Mapping[int, Row], wanted: Collection[str], source: str) ->
     best = [number for number in full if merit[number] == max(merit.values())]
     if len({tuple(rows[number]) for number in best}) == 1:
         return best[0]
+    if len(best) == 2 and all(distinct[number] < _filled(rows[number]) for number in best):
+        # Neither row names every column, so they are groups and their members.
+        return best[1]
     spaced = {number: sum(" " in cell for cell in rows[number]) / len(rows[number]) for number in best}
     if len(best) == 2 and min(spaced.values()) == 0 and max(spaced.values()) >= 0.5:
         return min(best, key=spaced.__getitem__)
@@ -161,12 +168,39 @@ def _asked(cells: Row, wanted: Collection[str]) -> int:
     return len({fold(cell) for cell in cells if cell}.intersection(wanted))
 
 
-def _spread(cells: Row, width: int) -> Row:
-    """A merged cell has its text in its first column alone."""
-    groups = _padded(cells, width)
+def _spread(cells: Row, lower: Row, width: int) -> Row:
+    """A merged cell has its text in its first column alone. But a heading that was typed over the middle or the end of
+    its columns is known by the names under it, which repeat for each group."""
+    groups, runs = _padded(cells, width), _repeated_runs(lower)
+    labels = [[place for place in run if groups[place]] for run in runs]
+    is_one_each = bool(runs) and all(len(places) == 1 for places in labels)
+    if is_one_each and any(places[0] != run[0] for run, places in zip(runs, labels, strict=True)):
+        for run, places in zip(runs, labels, strict=True):
+            groups[run.start : run.stop] = [groups[places[0]]] * len(run)
+        return groups
     for place in range(1, len(groups)):
         groups[place] = groups[place] or groups[place - 1]
     return groups
+
+
+def _repeated_runs(names: Row) -> list[range]:
+    """Where the repeated names are one run over and over, as in `Men, Women, Men, Women`: each run's columns."""
+    uses = Counter(filter(None, names))
+    repeated = [place for place, name in enumerate(names) if uses[name] > 1]
+    run = list(dict.fromkeys(names[place] for place in repeated))
+    runs = [range(start, start + len(run)) for start in repeated if names[start] == run[0]]
+    fits = len(runs) * len(run) == len(repeated) and all(names[one.start : one.stop] == run for one in runs)
+    return runs if fits else []
+
+
+def _numbers_the_columns(cells: Row, below: Sequence[Row]) -> bool:
+    """Printed tables have `1, 2, 3`, `(1), (2), (3)` or `A, B, 1, 2` under their headings."""
+    marks = list(dropwhile(lambda mark: len(mark) < 2 and not mark.isdecimal(), (cell.strip("()-") for cell in cells)))
+    if len(marks) < 3 or marks != [str(number + 1) for number in range(len(marks))]:
+        return False
+    # A first area may have these numbers by chance, but only where the others' are as small.
+    values = [cell for row in below for cell in row[max(1, len(cells) - len(marks)) :] if _NUMBER.fullmatch(cell)]
+    return sum(not cell.isdecimal() or len(cell) > 2 for cell in values) > len(values) / 2
 
 
 def _padded(cells: Row, width: int) -> Row:
