@@ -43,6 +43,9 @@ WITH_TOTALS = {
     "sums before their parts": (BOTH[NAMED], "name"),
     "sums after their parts": (with_states(AREAS, after=True)[["name", "people"]], None),
     "sums in any order": (BOTH.sample(frac=1, random_state=0)[[*NAMED, "state"]], "name"),
+    "regions in any order": (with_states(AREAS).sample(frac=1, random_state=0)[NAMED], "name"),
+    "regions and the nation in any order": (BOTH.sample(frac=1, random_state=0)[NAMED], "name"),
+    "an average": (pd.concat([AREAS, NATION.assign(name="State average")])[["name", "smoking"]], "name"),
     "a name": (pd.concat([AREAS[:5], NATION.assign(name="Insgesamt"), AREAS[5:]])[["name", "smoking"]], "name"),
     "a name and no id": (pd.concat([AREAS[:5], NATION.assign(fips="", state="Total"), AREAS[5:]]), "fips"),
     "a country beyond the sum": (pd.concat([NATION.assign(name="Canada", people=10**8 + 7), AREAS])[NAMED[:2]], "name"),
@@ -140,3 +143,8 @@ def test_counts_that_add_up_by_chance_are_kept(load, seed, mean):
     rng = np.random.default_rng(seed)
     frame = frame.assign(**{f"n{k}": rng.poisson(mean * frame["people"] / 30_000) for k in range(5)})
     assert len(load(frame.to_csv(index=False), id="fips").ids) == len(frame)
+
+
+def test_the_corner_of_a_grid_is_not_a_nation(load):
+    cells = "".join(f"z{row}{column},{(row + 3 * column + 3) % 7}.5\n" for row in range(5) for column in range(5))
+    assert load("id,rate\n" + cells, id="id").notes == ()

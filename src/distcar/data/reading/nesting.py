@@ -44,8 +44,8 @@ def parents_by_code(column: np.ndarray, numbers: Sequence[Floats]) -> tuple[list
             verdicts = [outweighs(values, row, family) for row, family in judged.items() if not np.isnan(values[row])]
             if verdicts and np.mean(verdicts) >= MOST_PARENTS_AGREE:
                 return sorted(families), len(families) > 1 or not _count_up(column)
-        # A lone 000 may just be the first of a series.
-        is_telling = len(judged) > 1 or (column[next(iter(families))].strip("0") and not _count_up(column))
+        # A lone 000 or z00 may just be the first of a series.
+        is_telling = len(judged) > 1 or not (re.fullmatch(r"\D*0+", column[next(iter(families))]) or _count_up(column))
         if is_telling and all(_lie_within(values, judged) for values in numbers):
             doubtful += families
     return sorted(set(doubtful)), False
@@ -69,8 +69,8 @@ def outweighs(values: Floats, row: int, members: Bools | Sequence[int]) -> bool:
 
 def _count_up(column: np.ndarray) -> bool:
     """Whether the codes end in 0, 1, 2 and so on with few gaps, so that the first may be an area like the rest."""
-    ends = {int(found[0]) for code in column if (found := re.search(r"\d{1,9}$", code))}
-    return len(ends) == len(column) >= DENSE * (max(ends, default=0) - min(ends, default=0) + 1)
+    ends = [int(found[0]) for code in column if (found := re.search(r"\d{1,9}$", code))]
+    return len(set(ends)) == len(ends) >= DENSE * max(max(ends, default=0) - min(ends, default=0) + 1, len(column))
 
 
 def _lie_within(values: Floats, families: Families) -> bool:

@@ -89,6 +89,27 @@ def sums_of_groups(amounts: Sequence[Amount], groups: Ints) -> tuple[list[int], 
     return sorted(sure), sorted(nearly - sure)
 
 
+def sums_of_the_largest(amounts: Sequence[Amount]) -> tuple[list[int], list[int]]:
+    """Regions that are scattered among their areas, as in a table sorted by name: the few largest rows, if they add up
+    to the rest. Where the nation is there too, it, they and the rest are a third each."""
+    for values, _ in amounts:
+        order = np.argsort(-values, kind="stable")
+        share = 2 / 3 if abs(3 * values[order[0]] - values.sum()) < NEARLY * values.sum() else 1 / 2
+        largest = order[: 1 + np.abs(np.cumsum(values[order]) - share * values.sum()).argmin()]
+        if not 1 < len(largest) <= len(values) / FEWEST_ROWS:
+            continue
+        chances = [
+            max(step, 2 * slack) / column[largest].min()
+            for column, step in amounts
+            if abs(column[largest].sum() - share * column.sum()) <= (slack := _slack(step)) < column[largest].min()
+        ]
+        if _chance_of_all(chances, 1, len(amounts)) < ALL_BUT_IMPOSSIBLE:
+            return sorted(largest.tolist()), []
+        if chances and math.prod(chances) * len(amounts) < UNLIKELY / 10:
+            return [], sorted(largest.tolist())
+    return [], []
+
+
 def sums_with_hidden_parts(columns: Iterable[Floats]) -> list[int]:
     """A first or last row that is a little more than the rest together, in a column with suppressed cells."""
     return [

@@ -21,6 +21,7 @@ from distcar.data.reading.sums import (
     amounts_among,
     sums_of_groups,
     sums_of_runs,
+    sums_of_the_largest,
     sums_with_hidden_parts,
 )
 from distcar.data.reading.tables import RawTable
@@ -36,7 +37,13 @@ MOST_IN_ADVICE = 60
 # In --keep, this stands for every row that looks like a total.
 ALL_TOTALS = "totals"
 
+_BY_PERIOD = "their period"
 _SAYS_TOTAL = re.compile(r"(.*[\s(:-])?(sub-?)?totals?([\s):,].*)?", re.IGNORECASE)
+_SAYS_AVERAGE = re.compile(
+    r"((national|state|county|regional|overall|weighted|u\.?s\.?|uk|eu|oecd) )?(average|mean|median):?"
+    r"|moyenne|durchschnitt|mittelwert|promedio|gemiddelde",
+    re.IGNORECASE,
+)
 _NATION = re.compile(
     r"(u\.?s\.?a?\.?|united states( of america)?|uk|united kingdom|great britain|england( and wales)?|scotland|wales"
     r"|northern ireland|ireland|canada|australia|new zealand|deutschland|germany"
@@ -66,13 +73,17 @@ def without_totals(
     ids, periods = (None if name is None else as_ids(raw.frame[name]) for name in (id_column, period_column))
     found = find_totals(raw, spec, ids, periods)
     sure = list(found.sure) if drop else []
-    if sure:
-        names, whose = found.listed(sure), "" if ids is not None else "data row "
-        reasons = " or ".join(dict.fromkeys(found.sure.values()))
+    if periods is not None and (over_time := [row for row in sure if found.sure[row] == _BY_PERIOD]):
+        labels = some_of(f"'{label}'" for label in dict.fromkeys(periods[over_time]))
+        rows = counted(len(over_time), "row")
+        raw.notes.append(Caution(f"Skipped {rows} of totals in {raw.source}, whose '{period_column}' is {labels}."))
+    if wide := [row for row in sure if found.sure[row] != _BY_PERIOD]:
+        names, whose = found.listed(wide), "" if ids is not None else "data row "
+        reasons = " or ".join(dict.fromkeys(found.sure[row] for row in wide))
         keep = flag_with("keep", [*spec.keep, *names] if len(names) <= 5 else [*spec.keep, ALL_TOTALS])
         raw.notes.append(
             Caution(
-                f"Skipped {counted(len(sure), 'row')} of totals in {raw.source} ({whose}{some_of(names)}), known by "
+                f"Skipped {counted(len(wide), 'row')} of totals in {raw.source} ({whose}{some_of(names)}), known by "
                 f"{reasons}. Give {keep} if they are areas like the rest."
             )
         )
@@ -101,7 +112,7 @@ def find_totals(raw: RawTable, spec: TableSpec, ids: np.ndarray | None, periods:
         codes, labels = pd.factorize(periods)
         over_time = np.isin(codes, [code for code, label in enumerate(labels) if _is_all_periods(label)])
         if not over_time.all():
-            found.sure |= dict.fromkeys(rows[over_time].tolist(), "their period")
+            found.sure |= dict.fromkeys(rows[over_time].tolist(), _BY_PERIOD)
             rows = rows[codes == np.bincount(codes[~over_time]).argmax()]
     if len(rows) >= FEWEST_ROWS:
         sure, doubtful = _search(raw, spec, rows, None if ids is None else ids[rows])
@@ -198,7 +209,8 @@ def _named_totals(labels: list[np.ndarray], texts: list[np.ndarray], ids: np.nda
     found: set[int] = set()
     for column, where in [(column, True) for column in labels] + [(c, ids == "") for c in texts if ids is not None]:
         # ALL and SUM are also abbreviations of places.
-        said = (_matching(column, TOTAL) | _matching(column, _SAYS_TOTAL)) & (column != "ALL") & (column != "SUM")
+        said = _matching(column, TOTAL) | _matching(column, _SAYS_TOTAL) | _matching(column, _SAYS_AVERAGE)
+        said &= (column != "ALL") & (column != "SUM")
         if (said & where).mean() < 0.5:
             found.update(np.flatnonzero(said & where).tolist())
     return sorted(found)
@@ -224,5 +236,9 @@ def _sums(amounts: list[Amount], groupings: list[Ints], rows: int) -> tuple[list
         if sure:
             return sure, []
         nearly += near
-    sure, likely = sums_of_runs(amounts)
-    return sure, [] if sure else nearly + likely
+    for search in (sums_of_runs, sums_of_the_largest):
+        sure, likely = search(amounts)
+        if sure:
+            return sure, []
+        nearly += likely
+    return [], nearly
