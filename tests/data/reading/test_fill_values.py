@@ -16,10 +16,14 @@ MIGRATION = np.linspace(-310, 420, 30).round()
     ("column", "codes"),
     [
         *((DOSES, [code]) for code in (-1, -9, -99, -99.9, -999, -999.9, -9999, -9998, -8888, 99, 999.9, 9999, 99999)),
-        *((DOSES, [code]) for code in (-32768, 32767, 65535, -2147483648, 1e20, -1e30, 9.96921e36, -9.99e8)),
+        *(
+            (DOSES, [code])
+            for code in (255, -999.25, -3276.8, -32768, 32767, 65535, -2147483648, 1e20, -1e30, 9.96921e36, -9.99e8)
+        ),
         *((DOSES, [float(np.float32(code))]) for code in (-999.9, -3.4028235e38, -666666666, -999999999)),
         (INCOMES, [-999999999, -888888888, -666666666, -222222222]),
         (INCOMES, [-999]),
+        (INCOMES, [99_999_998, 99_999_999, 99_999_999.99]),
         (INCOMES, [-99, 9999999]),
         (MIGRATION, [-9999]),
         (np.linspace(-80, 4000, 30), [-999]),
@@ -76,3 +80,23 @@ def test_listed_marks_match_by_value_and_in_single_precision(load):
     np.testing.assert_array_equal(study.numbers("pm", "exposure")[:4], [np.nan, np.nan, 12.51, 0])
     single = pd.DataFrame({"pm": np.array([7.7, 7.8], dtype=np.float32)}).to_parquet()
     assert np.isnan(load(single, missing=["7.7"]).numbers("pm", "exposure")).tolist() == [True, False]
+
+
+@pytest.mark.parametrize(("people", "is_real"), [(1_050_321, True), (30_321, False), (999_999, False)])
+def test_a_count_of_999_is_real_where_the_population_bears_it_out(load, people, is_real):
+    rows = "".join(f"{round(size / 1000)},{size}\n" for size in INCOMES)
+    assert (load(f"cases,people\n{rows}999,{people}\n").table["cases"].iloc[-1] == 999) == is_real
+
+
+@pytest.mark.parametrize(("code", "unit"), [("$2,500-", "$"), ("2500\u2013", ""), ("2500 -", "")])
+def test_a_bottom_code_is_a_bound_however_it_is_dressed(load, code, unit):
+    study = load("id,pay\n" + "".join(f'{pay},"{unit}{pay:,.0f}"\n' for pay in INCOMES) + f'0,"{code}"\n')
+    assert study.withheld("pay").below[-1] == pytest.approx(2500)
+
+
+def test_a_dash_for_no_cents_is_not_a_minus_sign(load):
+    assert load('id,pay\n1,45.-\n2,"38,-"\n3,52.\u2013\n').table["pay"].tolist() == [45, 38, 52]
+
+
+def test_a_multiplier_is_not_a_flag(load):
+    assert "pay" in load("id,pay\n1,900\n2,2 bn\n3,700\n4,650\n").problems

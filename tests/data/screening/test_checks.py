@@ -38,6 +38,7 @@ def warnings(frame, settings, **cell):
         (PREDICT | {"log": True}, {"price": 0.25}, "The target 'price' is 0.25 in 1 area (A5)"),
         (PREDICT, {"income": 51_234}, "The feature 'income' is 51,234 in 1 area (A5)"),
         (ERF, {"income": -432}, "The confounder 'income' is -432"),
+        *((ERF, {"income": low}, f"The confounder 'income' is {low} in 1 area (A5)") for low in (-7, 0.48)),
         (ERF, {"pm": 123}, "The exposure 'pm' is 123"),
         (ERF, {"cases": 5000, "e": 50}, "'cases' is far too high for 'e' in 1 area (A5)"),
         (ERF, {"cases": 50, "e": 50_123}, "'cases' is far too low for 'e' in 1 area (A5)"),
@@ -87,7 +88,9 @@ def test_small_expected_counts_are_not_a_logarithm(frame):
 
 
 def test_an_unknown_code_in_many_cells_is_named(frame):
-    assert "'pm' is 255 in 20 areas" in warnings(frame.assign(pm=frame.pm.mask(frame.index < 20, 255)), ERF)
+    found = warnings(frame.assign(pm=frame.pm.mask(frame.index < 20, 250)), ERF)
+    assert "'pm' is 250 in 20 areas" in found
+    assert "--missing=250" in found
 
 
 def test_a_rate_given_as_the_cases_is_named(frame):
@@ -123,3 +126,8 @@ def test_an_area_decides_through_all_its_periods(frame):
     panel = pd.concat([frame.assign(year=year, pm=frame.pm.mask(frame.index == 5, 45 + year)) for year in range(4)])
     found = screen(study_from_frame(panel, id="id", period="year"), ERF)
     assert any(text.startswith("One area (A5) largely decides") for text in found)
+
+
+def test_a_zero_is_ordinary_and_so_is_a_negative_in_a_column_that_comes_near_it(frame):
+    assert warnings(frame, ERF, income=0) == ""
+    assert warnings(frame.assign(income=np.linspace(2, 60, SIZE)), ERF, income=-3) == ""

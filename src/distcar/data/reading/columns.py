@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ import pyarrow.compute as pc
 from distcar.arrays import Floats
 from distcar.data.export import restore_text
 from distcar.data.names import counted
-from distcar.data.reading.fill_values import among, fill_values, spelled
+from distcar.data.reading.fill_values import among, fill_values, is_borne_out, spelled
 from distcar.data.reading.marks import DASHES, MISSING_ANYWHERE
 from distcar.data.reading.numbers import NumberColumn, Withheld, read_numbers
 from distcar.data.reading.tables import RawTable
@@ -25,6 +26,8 @@ from distcar.spec.base import TableSpec
 __all__ = ["TypedTable", "Withheld", "as_cells", "tidy_label", "type_columns"]
 
 SMALL_COUNT = 20
+# So many columns are asked whether a high value is real, which keeps the time linear in a table's width.
+MOST_WITNESSES = 200
 
 _GROUPED = re.compile(r"[<>-]?\d{1,3}(,\d{3})*,(0\d\d|\d{3}[+-])")
 
@@ -80,6 +83,9 @@ def type_columns(raw: RawTable, spec: TableSpec, *, as_text: Collection[str] = (
             typed.columns[name] = _categories(name, texts[name] if name in texts else as_cells(column), missing, typed)
         else:
             typed.columns[name] = _without_placeholders(name, values, missing, spec, typed)
+    columns = {name: column for name, column in typed.columns.items() if isinstance(column, np.ndarray)}
+    for name in columns:
+        typed.columns[name] = _without_fill_values(name, columns, spec, typed)
     return typed
 
 
@@ -216,8 +222,13 @@ def _without_placeholders(name: str, values: Floats, missing: list[str], spec: T
     if (void := np.isinf(values) | among(values, _values_of(missing))).any():
         typed.note("Infinite or listed values, taken as missing", name, f"{void.sum():,}")
         values = np.where(void, np.nan, values)
-    kept = _values_of(spec.keep)
-    if codes := [code for code in fill_values(values) if not among(np.array([code]), kept)[0]]:
+    return values
+
+
+def _without_fill_values(name: str, columns: dict[str, Floats], spec: TableSpec, typed: TypedTable) -> Floats:
+    values, kept = columns[name], _values_of(spec.keep)
+    codes = [code for code in fill_values(values) if not among(np.array([code]), kept)[0]]
+    if codes := [code for code in codes if not is_borne_out(code, values, islice(columns.values(), MOST_WITNESSES))]:
         counts = some_of(f"{spelled(code)} in {counted(int((values == code).sum()), 'row')}" for code in codes)
         advice = f"Give {flag_with('keep', [*spec.keep, *map(spelled, codes)])} if they are real values."
         typed.warn("Taken as missing, since they look like fill values and lie far from the rest", name, counts, advice)

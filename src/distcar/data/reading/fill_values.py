@@ -15,6 +15,8 @@ from distcar.arrays import Bools, Floats
 # The Census Bureau has six codes.
 MOST_CODES = 8
 FEWEST_OTHERS = 5
+# A city's rate of most diseases is within this factor of the rate elsewhere.
+MOST_TIMES_THE_RATE = 2.5
 # Single precision, in which grids are stored, turns -999.9 into -999.9000244.
 SINGLE_PRECISION = 2.0**-23
 _LIMITS_OF_INTEGERS = frozenset(2.0**bits - less for bits in (15, 16, 31, 32, 63, 64) for less in (0, 1, 2))
@@ -30,6 +32,24 @@ def fill_values(values: Floats) -> list[float]:
     high = len(distinct) - _count_codes(distinct[low:][::-1])
     rest = known[(known >= distinct[low]) & (known <= distinct[high - 1])] if low < high else known[:0]
     return [float(code) for code in (*distinct[:low], *distinct[high:]) if _is_far(code, rest, (known == code).sum())]
+
+
+def is_borne_out(code: float, values: Floats, others: Iterable[Floats]) -> bool:
+    """Whether a high value is in proportion to another column, as a city's 999 cases are to its population."""
+    rows = values == code
+    if code <= 0 or rows.sum() != 1:
+        return False
+    for sizes in others:
+        size, rest = sizes[rows][0], ~rows & (values >= 0) & (values < code) & (sizes > 0)
+        # A row that has a fill value in every column bears out nothing.
+        if rest.sum() < 2 * FEWEST_OTHERS or not size > sizes[rest].max() or not math.isinf(_gap_needed(size)):
+            continue
+        expected = size * values[rest].sum() / sizes[rest].sum()
+        if not expected / MOST_TIMES_THE_RATE < code < expected * MOST_TIMES_THE_RATE:
+            continue
+        if np.ptp(sizes[rest]) and np.ptp(values[rest]) and np.corrcoef(values[rest], sizes[rest])[0, 1] > 0.5:
+            return True
+    return False
 
 
 def among(values: Floats, listed: Iterable[float]) -> Bools:
@@ -58,10 +78,16 @@ def _gap_needed(value: float) -> float:
     size = abs(value)
     if size >= 1e19 or size in _LIMITS_OF_INTEGERS:
         return 1.0 if size < 1e19 else 1e3
-    if value in (-1, -9):
+    if value in (-1, -9, 255):
         return 10.0
+    # Seven digits, as below, would round these up to a power of ten.
+    if re.fullmatch(r"9{7,}[5-9]", f"{size:.15g}".replace(".", "")):
+        return 1.0
     mantissa, exponent = f"{size:.6e}".split("e")
     digits = mantissa.replace(".", "").rstrip("0")
+    # Such as -999.25, and the limit of an integer type after a grid's scale was applied.
+    if value <= -99 and (digits.startswith("999") or digits in ("32767", "32768")):
+        return 1.0
     if digits == "1" and size >= (1e3 if value < 0 else 1e9):
         return 10.0
     # 0.99 and 99,000 are ordinary numbers; -9.99e8 is not.

@@ -19,11 +19,11 @@ SUPPRESSED = frozenset(
     {*("*" * count for count in range(1, 6)), "#", "!", "~", "c", "[c]", "(c)", "s", "[s]", "(s)", "(d)"}
     | {"suppressed", "confidential", "withheld"}
 )
-# Eurostat's letters for a break in the series, an estimate, a provisional figure and so on. None is a multiplier.
+# Eurostat's letters for a break in the series, an estimate, a provisional figure and so on, but not billion or crore.
 _FLAG_LETTERS = "bcdefinprsuz"
 FOOTNOTE_FLAG = (
     r"\s*([*†‡¹²³⁴⁵⁶⁷⁸⁹ᵉᵖʳᴱ]+|\[([a-z]|(note\s?)?\d\d?)\]|\(([a-z]|\d\d?|Unreliable)\)|[Eepr])"
-    rf"|\s+[{_FLAG_LETTERS}]{{1,4}}"
+    rf"|\s+(?!bn|cr)[{_FLAG_LETTERS}]{{1,4}}"
 )
 
 TOTAL = re.compile(
@@ -40,11 +40,15 @@ _BOUNDS = [
     (re.compile(pattern.format(_AMOUNT), re.IGNORECASE), is_lower, inclusive)
     for pattern, is_lower, inclusive in (
         (r"(<=|\u2264|up to|at most)\s*{}", False, True),
-        (r"(<|under|below|less than|fewer than)\s*{}", False, False),
-        (r"{}\s*(or|and) (less|fewer|under|below|earlier)", False, True),
+        (r"(<|under|below|less than|fewer than|unter|weniger als|moins de|menos de)\s*{}", False, False),
+        (r"{}\s*(or|and|und|oder|et|ou|y|o) (less|fewer|under|below|earlier|weniger|moins|menos)", False, True),
         (r"(>=|\u2265|at least)\s*{}", True, True),
-        (r"(>|over|above|more than|greater than)\s*{}", True, False),
-        (r"{}\s*(\+|(or|and) (more|over|above|greater|later))", True, True),
+        (r"(>|over|above|more than|greater than|über|mehr als|plus de|más de|mais de)\s*{}", True, False),
+        (
+            r"{}\s*(\+|(or|and|und|oder|et|ou|y|o|e) (more|over|above|greater|later|mehr|älter|plus|más|mais))",
+            True,
+            True,
+        ),
     )
 ]
 

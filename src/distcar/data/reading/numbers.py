@@ -22,8 +22,10 @@ _GRAMMAR = {
     ",": rf"^[+-]?((\d+|[1-9]\d{{0,2}}(\.\d{{3}})+)(,\d+)?|,\d+){_EXPONENT}$",
 }
 _BARE = rf"^[+-]?[\d.,]*\d\.?{_EXPONENT}$"
-_MINUS_LAST = re.compile(r"[\d.,]*\d-")
 _CURRENCY = r"[£$€¥₹]|US\$|R\$|kr\.?|GBP|USD|EUR|CHF"
+_MINUS_LAST = re.compile(rf"(?:{_CURRENCY})?\s*(?P<number>[\d.,]*\d)\s*%?\s*[-\u2212\u2013]\s*(?:%|{_CURRENCY})?")
+# Prices in much of Europe: 45.- and 45,- are 45.
+_NO_CENTS = re.compile(r"(?<=\d)[.,]--?$")
 # Minus signs, and the full-width forms of East Asian keyboards.
 _PLAIN_CHARACTERS = {0x2212: "-", 0x2013: "-", **{code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}}
 _DRESSED = re.compile(
@@ -200,7 +202,7 @@ def _matches(texts: pa.Array, pattern: str) -> Bools:
 
 def _undress(text: str) -> tuple[str, str, bool] | None:
     """The bare number, its unit, and whether a footnote flag followed it."""
-    found = _DRESSED.fullmatch(text.translate(_PLAIN_CHARACTERS)) if len(text) < 60 else None
+    found = _DRESSED.fullmatch(_NO_CENTS.sub("", text.translate(_PLAIN_CHARACTERS))) if len(text) < 60 else None
     if found is None:
         return None
     number = found["sign"] + found["inner_sign"] + found["last_sign"] + re.sub(r"[\s'\u2019]", "", found["number"])
@@ -218,15 +220,18 @@ def _readings(number: str) -> dict[str, float]:
 def _bottom_codes(texts: list[str], is_bare: Bools) -> dict[str, Bound]:
     """The Census Bureau writes `2,500-` for 2,500 or less, and an accountant for minus 2,500. A code is one number,
     or two over the years, that is lower than nearly all the others."""
-    coded = [texts[index] for index in np.flatnonzero(~is_bare) if _MINUS_LAST.fullmatch(texts[index])]
+    dressed = [texts[index] for index in np.flatnonzero(~is_bare)]
+    coded = {text: found["number"] for text in dressed if (found := _MINUS_LAST.fullmatch(text))}
     if not 0 < len(coded) <= MOST_BOTTOM_CODES:
         return {}
-    others = [max(found.values()) for index in np.flatnonzero(is_bare) if (found := _readings(texts[index]))]
+    numbers = [texts[index] for index in np.flatnonzero(is_bare)]
+    numbers += [parts[0] for text in dressed if text not in coded and (parts := _undress(text))]
+    others = [max(values.values()) for number in numbers if (values := _readings(number))]
     if 0 < len(others) < FEWEST_ABOVE_A_CODE or min(others, default=0) < 0:
         return {}
     low = np.quantile(others, 0.05, method="higher") if others else np.inf
-    are_low = all(min(_readings(text[:-1]).values(), default=np.inf) <= low for text in coded)
-    return {text: Bound(text[:-1], is_lower=False, inclusive=True) for text in coded} if are_low else {}
+    are_low = all(min(_readings(number).values(), default=np.inf) <= low for number in coded.values())
+    return {text: Bound(number, is_lower=False, inclusive=True) for text, number in coded.items()} if are_low else {}
 
 
 def _looks_grouped(numbers: pa.Array, has_mark: Bools, readable: Bools, units: set[str]) -> bool:

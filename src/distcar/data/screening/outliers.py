@@ -7,7 +7,8 @@ import numpy as np
 from distcar.arrays import Bools, Floats
 from distcar.data.assembly.geography import Geography
 from distcar.data.assembly.study import Study
-from distcar.errors import some_of
+from distcar.data.reading.fill_values import spelled
+from distcar.errors import flag_with, some_of
 
 FEWEST_VALUES = 15
 # More than this many, or this share, are a kind of area and not a slip.
@@ -19,6 +20,8 @@ WILD_LOG_GAP = 2.5
 # In multiples of the distance from the middle of the map to its edge. The Canaries, from Spain, are at 3.
 FAR_AWAY = 4.0
 MOST_FAR_SHARE = 0.1
+# As shares of the median. A column keeps away from zero if 95% of its other values are above the first.
+AWAY_FROM_ZERO, NEXT_TO_NOTHING, MOST_SHARE_OF_NOTHING = 0.55, 0.05, 0.15
 
 
 def wild_values(study: Study, name: str, role: str, *, logged: bool = False) -> Iterator[str]:
@@ -31,12 +34,17 @@ def wild_values(study: Study, name: str, role: str, *, logged: bool = False) -> 
     wild |= np.isin(values, distinct[(_stand_apart(distinct) | _stand_apart(-distinct)) & (counts > MOST_OUTLIERS)])
     if logged and not (values <= 0).any():
         wild |= _stand_apart(-np.log(values), share_of_gap=0.5)
+    wild |= _near_nothing(values)
     if wild.any():
         rest = values[~wild & ~np.isnan(values)]
+        codes = [spelled(code) for code in np.unique(values[wild])]
+        # --missing holds for every column, and 0 is a real value in most.
+        is_code = len(codes) <= MOST_OUTLIERS and len(codes) < wild.sum() and "0" not in codes
+        advice = f", or give {flag_with('missing', codes)} if that stands for no value" if is_code else ""
         yield (
             f"The {role} '{name}' is {some_of(dict.fromkeys(f'{value:,.6g}' for value in values[wild]), 3)} in "
             f"{study.name_rows(wild)}, and between {rest.min():,.6g} and {rest.max():,.6g} everywhere else. Such "
-            "values can sway the whole fit. Correct or empty those cells if they are wrong."
+            f"values can sway the whole fit. Correct or empty those cells if they are wrong{advice}."
         )
 
 
@@ -93,6 +101,20 @@ def _stand_apart(values: Floats, share_of_gap: float = 1.0) -> Bools:
         for edge in edges[(gaps > share_of_gap * WILD_GAP * widths) & (widths > 0)]:
             if not _is_a_long_tail(ordered[: edge + 1], ordered[edge + 1]):
                 return values > ordered[edge]
+    return np.zeros(len(values), dtype=bool)
+
+
+def _near_nothing(values: Floats) -> Bools:
+    """A code of -7 or a fraction among percentages is not far from the rest, but is of another kind.
+
+    Zero is not named, as it is so often real: some areas have no people.
+    """
+    known = values[~np.isnan(values)]
+    if len(np.unique(known)) >= FEWEST_VALUES and (median := np.median(known)) > 0:
+        low = (values < NEXT_TO_NOTHING * median) & (values != 0)
+        lowest, usual = np.quantile(known[known >= NEXT_TO_NOTHING * median], [0, 0.05]) / median
+        if lowest > 3 * NEXT_TO_NOTHING and usual > AWAY_FROM_ZERO and low.sum() <= MOST_SHARE_OF_NOTHING * len(known):
+            return low
     return np.zeros(len(values), dtype=bool)
 
 
