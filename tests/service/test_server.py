@@ -26,9 +26,11 @@ from distcar.compute import Compute, Threads
 from distcar.compute.ray_pools import RayPools
 from distcar.jobs.folder import files_in, read_summary, read_table
 from distcar.jobs.runner import execute, prepare
+from distcar.spec import parse_spec
 from distcar.v1 import service_pb2 as pb
 from loadtests.processes import free_address, kill, until
 from loadtests.workload import job_spec, result_tables
+from tests.made_up_histories import ROLES, hiding, histories
 
 ROOT = Path(__file__).parents[2]
 MODEL_SETTINGS = ("kind", "geometry", "outcome", "population", "censored_below", "exposure", "confounders", "method")
@@ -150,6 +152,19 @@ def test_a_panels_burdens_come_by_period(site, client, table, served, tmp_path):
     folder = client.fetch(job.id, tmp_path / "out")
     assert {"figures/within-between.svg", "figures/period-maps.svg", "within_between.csv"} <= set(files_in(folder))
     assert "mean exposure was a covariate" in (folder / "report.html").read_text()
+
+
+def test_a_panel_is_forecast_by_a_served_model_and_then_by_its_saved_copy(site, client, tmp_path):
+    panel = histories(side=4, years=5)
+    hiding(panel, panel["year"] == 2014).to_csv(tmp_path / "prices.csv", index=False)
+    job = {"kind": "predict", "table": str(tmp_path / "prices.csv"), "target": "price", **ROLES}
+    fitting = {"trees": 10, "folds": 3, "cv": "forecast", "save_model": True}
+    folder = client.fetch(client.wait(client.submit(parse_spec(job | fitting)).id).id, tmp_path / "fitted")
+    again = client.wait(client.submit(parse_spec(job | {"from_model": str(folder / "model.distcar")})).id)
+    batches = site.call("ReadTable", pb.ReadTableRequest(job_id=again.id, table="TABLE_PREDICTIONS"))
+    forecasts = [row.prediction for batch in batches for row in batch.predictions if row.period == "2014"]
+    assert len(forecasts) == 16
+    assert forecasts == pytest.approx(list(read_table(folder, "predictions").query("period == '2014'")["prediction"]))
 
 
 def test_only_a_results_own_files_and_tables_can_be_read(site, served):
