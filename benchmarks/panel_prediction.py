@@ -124,7 +124,7 @@ def main() -> None:
         {"seed": args.seed, "split": split, "history": history} for split in range(args.splits) for history in HISTORIES
     )
     prices = run_tasks(args.journal, splits, lambda **task: hidden_prices(args.data, **task))
-    publish([price_table(prices), forecast_table(forecasts)], args.write)
+    publish([price_table(prices), forecast_table(forecasts)], args.write, first=-2)
 
 
 if __name__ == "__main__":

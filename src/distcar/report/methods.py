@@ -157,7 +157,8 @@ def _in_time(spec: Mapping[str, Any]) -> list[str]:
         return []
     effects = "each area's effect followed a first-order autoregression in time"
     if chosen != "ar1":
-        interaction = "no interaction" if chosen == "additive" else f"Knorr-Held's {chosen} interaction"
+        named = {"additive": "no interaction", "mixed": "a Leroux by random walk interaction"}
+        interaction = named.get(str(chosen), f"Knorr-Held's {chosen} interaction")
         effects = (
             f"each period had an effect (a random walk and independent noise), with {interaction} of area and period"
         )
