@@ -178,7 +178,9 @@ def main() -> None:
     ]
     rows.append(["tries", *(f"{(tries['name'] == name).sum():,}" for name in args.panels), ""])
     publish(
-        [markdown(["placebo", *args.panels, "median widening"], rows)], args.write, first=-1 if args.planted else -2
+        [markdown(["coverage" if args.planted else "placebo", *args.panels, "median widening"], rows)],
+        args.write,
+        first=-1 if args.planted else -2,
     )
 
 

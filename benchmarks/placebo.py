@@ -193,7 +193,7 @@ def comparison(tries: pd.DataFrame) -> str:
 
 def main() -> None:
     parser = study_arguments(__doc__, "placebo")
-    parser.add_argument("--tries", type=int, default=200, help="for each country, method and shape")
+    parser.add_argument("--tries", type=int, nargs="+", default=[200], help="for each cell: one, or one a country")
     parser.add_argument("--countries", nargs="+", default=["US", "Scotland"], choices=["US", "Scotland"])
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS))
     parser.add_argument("--shapes", nargs="+", default=list(SHAPES), choices=list(SHAPES))
@@ -202,7 +202,8 @@ def main() -> None:
     args = parser.parse_args()
     size = 1 if args.refit else TRIES_IN_TASK
     cells = [(name, method) for name in args.countries for method in args.methods]
-    order = [(*cell, batch) for cell in cells for batch in range(args.tries // size)]
+    counts = dict(zip(args.countries, np.broadcast_to(args.tries, len(args.countries)), strict=True))
+    order = [(name, method, batch) for name, method in cells for batch in range(counts[name] // size)]
     tasks = (
         {
             "seed": args.seed,
