@@ -44,8 +44,8 @@ def test_tampering_with_held_out_areas_changes_no_other_prediction(name, grid, g
 
 
 def test_the_check_would_notice_a_leak_through_preprocessing(monkeypatch):
-    def scaled_on_every_row(sample, rows):
-        hidden = hiding(sample, rows)
+    def scaled_on_every_row(sample, rows, **options):
+        hidden = hiding(sample, rows, **options)
         return replace(hidden, table=hidden.table.fillna({"age": sample.table["age"].mean()}))
 
     hiding = Sample.hiding

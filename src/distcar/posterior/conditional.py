@@ -194,7 +194,10 @@ class Conditional:
         """Joint draws, a column from each generator: the coefficients, and the `wanted` terms' effects or PREDICTOR."""
 
         def normals(count: int) -> Floats:
-            return np.column_stack([generator.standard_normal(count) for generator in noise])
+            rows = np.empty((len(noise), count))
+            for generator, row in zip(noise, rows, strict=True):
+                generator.standard_normal(out=row)
+            return np.ascontiguousarray(rows.T)
 
         size, width = self._design.shape
         about = None if self._effects is None else self._sparse.draw(normals)

@@ -26,8 +26,9 @@ FEW_ROWS = 600
 NEAR_DEPTH = 3.0
 # The lattice has about 175 points in four dimensions, and doubles with each further one. Few rows get one more.
 MOST_LATTICE_DIMENSIONS = 4
-# Bounds the scratch memory of drawing, and the size of one unit's result.
-VALUES_DRAWN_AT_ONCE, BATCHES_IN_A_UNIT = 4_000_000, 2
+# Bounds the scratch memory of drawing, and the size of one unit's result. The allocator reuses arrays of this size,
+# where it would ask the system afresh for each one of over 32 MB.
+VALUES_DRAWN_AT_ONCE, BATCHES_IN_A_UNIT = 1_400_000, 5
 
 # Runs a function of `nodes` on the model's workspace and each task's arguments, and yields the results in order.
 Spread = Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], Iterator[Any]]

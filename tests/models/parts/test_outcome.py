@@ -21,7 +21,7 @@ def pose(changes, method=Glmm, rows=None, **settings):
 @pytest.mark.parametrize(
     ("changes", "settings", "message"),
     [
-        ({("cases", 3): -2}, {}, r"'cases' is negative in 1 area \(A0003\)"),
+        ({("cases", 3): -1}, {}, r"'cases' is negative in 1 area \(A0003\)"),
         ({("cases", 3): 2.5}, {}, r"not a whole number in 1 area \(A0003\)"),
         ({("expected", 5): 0}, {}, r"'expected' is zero in 1 area \(A0005\) with cases"),
         ({("expected", 5): -2}, {}, r"negative or infinite in 1 area \(A0005\)"),

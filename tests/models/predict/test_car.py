@@ -26,7 +26,8 @@ def test_glasgow_prices_give_the_slopes_published_with_carbayes(reference_data):
 def test_the_targets_units_do_not_matter():
     table = hide(prices())
     features = table.drop(columns="price")
-    pounds, billions = (Car(**PLACE).fit(features, table["price"] * unit) for unit in (1, 1e-9))
+    # Negative, since values between 0 and 1 would be taken for proportions, and kept within that range.
+    pounds, billions = (Car(**PLACE).fit(features, table["price"] * unit) for unit in (-1, -1e-9))
     assert 1e9 * billions.predict_interval(table).to_numpy() == pytest.approx(pounds.predict_interval(table), rel=1e-4)
 
 

@@ -108,9 +108,9 @@ def _is_far(code: float, rest: Floats, count: int) -> bool:
     if code < 0 and (_gap_needed(code) == 1 or code <= -1e9):
         if (lowest > code / 10 and code <= -666) or (lowest >= 0 and len(rest) >= FEWEST_OTHERS):
             return True
-    # But -1 may be a temperature, or a step on a scale.
+    # But -1 may be a temperature, or a step on a scale. One alone may be a slip, which a count or an error must refuse.
     elif code in (-1, -9) and lowest >= 0 and len(np.unique(rest)) > 2 * FEWEST_OTHERS:
-        return bool(lowest - code > max(2, 2 * (np.quantile(rest, 0.1) - lowest)))
+        return bool((count > 1 or code == -9) and lowest - code > max(2, 2 * (np.quantile(rest, 0.1) - lowest)))
     if (len(rest) < FEWEST_OTHERS or lowest == highest) and abs(code) < 1e19:
         return False
     # A real 99.9 may stand out once, but hardly again and again.

@@ -15,6 +15,8 @@ from distcar.posterior.cholesky import Pattern
 
 # Added to the Laplacian's diagonal, since it has no inverse.
 RIDGE = 1e-4
+# Values that are less alike in neighbours than this have no patches: any that were found would be noise.
+LEAST_CORRELATION = 0.1
 
 
 class Borders:
@@ -31,6 +33,9 @@ class Borders:
         """
         first, second = self._links.row, self._links.col
         usable = known[first] & known[second]
+        steps = values[first[usable]] - values[second[usable]]
+        if np.sum(steps**2) >= 2 * len(steps) * (1 - LEAST_CORRELATION) * values[known].var():
+            return np.zeros((scores.shape[1], scores.shape[1]))
         patches = segments(values, first[usable], second[usable])
         across = usable & (patches[first] != patches[second])
         first, second, count = first[across], second[across], patches.max() + 1

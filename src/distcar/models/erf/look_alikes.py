@@ -33,6 +33,8 @@ SMOOTHER = 0.8
 # Borders count only if they weigh more than in this share of the simulated outcomes. Otherwise their noise alone would
 # widen intervals that are right. In development, 0.95 missed state lines that mattered.
 UNUSUAL_BORDERS = 0.85
+# On a small map a false alarm can double an interval, so there they must weigh more than in this share.
+FEW_ROWS, UNUSUAL_WITH_FEW_ROWS = 1000, 0.98
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,8 @@ class LookAlikes:
         total, found = np.sum(list(parts.values()), axis=0), [Widening(1.0, "scale")]
         if (usual := np.diag(total)[2:].mean()) > 0:
             found.append(Widening(_factor(total / usual), max(parts, key=lambda name: parts[name][0, 0])))
-        if borders[0, 0] > np.quantile(simulated := np.diag(borders)[2:], UNUSUAL_BORDERS):
+        unusual = UNUSUAL_WITH_FEW_ROWS if self._fit.informative.sum() < FEW_ROWS else UNUSUAL_BORDERS
+        if borders[0, 0] > np.quantile(simulated := np.diag(borders)[2:], unusual):
             # The rest of the score is taken to vary as the model says.
             borders[0, 0] += 1 - simulated.mean()
             found.append(Widening(_factor(borders), "regions"))

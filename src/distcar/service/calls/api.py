@@ -120,7 +120,9 @@ class JobCalls(service_pb2_grpc.JobServiceServicer):
         self, request: pb.ReadTableRequest, context: ServicerContext
     ) -> AsyncIterator[pb.ReadTableResponse]:
         folder = await self._result(request.job_id)
-        batches = results.table_batches(folder, enum_word(results_pb2.Table.DESCRIPTOR, request.table))
+        batches = results.table_batches(
+            folder, enum_word(results_pb2.Table.DESCRIPTOR, request.table).replace("-", "_")
+        )
         while (batch := await _next(caller.get().lookups, batches)) is not None:
             yield batch
 
