@@ -9,8 +9,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-# They spend long waiting on servers and child processes, or compiling, and would be left running alone at the end.
-FIRST = ("test_durability.py", "test_server.py", "test_exhaustion.py", "test_nuts.py", "test_golden.py")
+# They take minutes, and would be left running alone at the end. Only one starts Ray: two at once can time out.
+FIRST = ("test_durability.py", "test_nuts.py", "test_golden.py")
 
 
 def pytest_collection_modifyitems(items):

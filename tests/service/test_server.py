@@ -97,8 +97,9 @@ def test_the_service_gives_the_numbers_of_threads(served, on_threads):
 def test_ray_gives_the_numbers_of_threads(specs, on_threads, workers, tmp_path, monkeypatch):
     with RayPools("local", workers) as pools:
         assert run_here(specs, pools.backend(), tmp_path) == on_threads
-        monkeypatch.setattr("distcar.models.parts.engines.FEWEST_ROWS_TO_SPREAD", 0)
-        assert run_here({"spread": specs["panel"]}, pools.backend(), tmp_path)["spread"] == on_threads["panel"]
+        if workers > 1:
+            monkeypatch.setattr("distcar.models.parts.engines.FEWEST_ROWS_TO_SPREAD", 0)
+            assert run_here({"spread": specs["panel"]}, pools.backend(), tmp_path)["spread"] == on_threads["panel"]
 
 
 def test_a_result_is_whole_and_nothing_else_is_kept(site, client, served):

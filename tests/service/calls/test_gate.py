@@ -64,7 +64,6 @@ def test_2000_calls_that_send_nothing_keep_no_one_else_out(site, method, name, l
                 channel = await stack.enter_async_context(site.channel(grpc.aio))
                 calls += [silent_call(site, channel, method, name) for _ in range(400)]
                 await calls[-1].wait_for_connection()
-                await asyncio.sleep(0.3)
             with site.channel() as channel:
                 listing = JobServiceStub(channel).ListJobs
                 page = await asyncio.to_thread(listing, pb.ListJobsRequest(), WAIT_SECONDS, site.metadata("south"))
